@@ -1,0 +1,1 @@
+"""The methods, each a generator on the request protocol."""

@@ -1,0 +1,29 @@
+"""Building blocks for problem files: a compiled Darcy solver, particle tracking and DOLFINx helpers."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from rarehpc.fem.darcy import solve_darcy
+    from rarehpc.fem.dolfinx_solving import RepeatedSolver
+    from rarehpc.fem.dolfinx_support import import_dolfinx, require_dolfinx
+    from rarehpc.fem.mixed_darcy import MixedDarcy
+    from rarehpc.fem.tracking import travel_time
+
+__all__ = ["MixedDarcy", "RepeatedSolver", "import_dolfinx", "require_dolfinx", "solve_darcy", "travel_time"]
+
+# Imported on first use: a client that only checks a problem loads neither numba nor DOLFINx.
+_HOMES = {
+    "MixedDarcy": "mixed_darcy",
+    "RepeatedSolver": "dolfinx_solving",
+    "import_dolfinx": "dolfinx_support",
+    "require_dolfinx": "dolfinx_support",
+    "solve_darcy": "darcy",
+    "travel_time": "tracking",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'rarehpc.fem' has no attribute {name!r}")
+    return getattr(import_module(f"rarehpc.fem.{_HOMES[name]}"), name)

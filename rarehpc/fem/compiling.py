@@ -1,0 +1,14 @@
+"""How kernels are compiled."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numba
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """Compile with numba, cached on disk. It releases the GIL, so a busy worker still answers Dask."""
+    try:
+        return numba.njit(function, cache=True, nogil=True, error_model="numpy")
+    except RuntimeError:  # neither the install nor the home folder can be written to
+        return numba.njit(function, nogil=True, error_model="numpy")

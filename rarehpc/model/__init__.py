@@ -1,0 +1,1 @@
+"""What is estimated: problems, random fields, and loading a problem file."""

@@ -1,0 +1,145 @@
+"""Problem files: finding, running, and building their problem from options."""
+
+import hashlib
+import inspect
+import os
+import sys
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+from weakref import WeakKeyDictionary
+
+from pydantic import ConfigDict, Field, create_model
+
+from rarehpc.bundled import bundled, canonical
+from rarehpc.errors import InputError, describe
+from rarehpc.model.problem import Problem
+from rarehpc.validation import Settings, check, unknown
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """How to build a problem in any process. It holds the file's text, so later edits change nothing."""
+
+    name: str
+    path: Path
+    source: bytes
+    options: dict[str, Any]
+
+    @property
+    def digest(self) -> str:
+        # A checkout with other line ends holds the same program.
+        return hashlib.sha256(self.source.replace(b"\r\n", b"\n")).hexdigest()[:16]
+
+
+@dataclass(frozen=True)
+class Origin:
+    recipe: Recipe
+    settings: Settings
+
+
+_origins: WeakKeyDictionary[Problem, Origin] = WeakKeyDictionary()
+
+
+def load_problem(name: str | os.PathLike[str], /, **options: Any) -> Problem:
+    """A built-in problem by its name, or the `problem` of a Python file, built with `options`."""
+    return build(find_problem(os.fspath(name), options, Path.cwd()))
+
+
+def origin_of(problem: Problem) -> Origin | None:
+    """The file and checked options that a problem was built from, if it came from a file."""
+    return _origins.get(problem)
+
+
+def builtin_problems() -> dict[str, Path]:
+    return bundled("problems", ".py")
+
+
+def find_problem(name: str, options: Mapping[str, Any], folder: Path) -> Recipe:
+    """Resolve a built-in name, or a path relative to `folder`."""
+    builtins = builtin_problems()
+    if canonical(name) in builtins:
+        name = canonical(name)
+        path = builtins[name]
+    elif name.endswith(".py"):
+        path = (folder / Path(name).expanduser()).resolve()
+        name = Path(name).as_posix()
+    else:
+        raise InputError(f"{unknown('problem', name, builtins)} Or give the path of a .py file.")
+    try:
+        return Recipe(name, path, path.read_bytes(), dict(options))
+    except OSError as error:
+        raise InputError(f"Cannot read the problem file {path}: {error.strerror}. Check the path.") from None
+
+
+def build(recipe: Recipe) -> Problem:
+    definition = _definition(recipe)
+    settings = check(_option_model(definition), recipe.options, f"problem {recipe.name}")
+    problem = definition
+    if not isinstance(definition, Problem):
+        try:
+            problem = definition(**given_options(settings))
+        except Exception as error:
+            raise InputError(f"problem {recipe.name}: {describe(error)}") from error
+    if not isinstance(problem, Problem):
+        raise InputError(f"{recipe.path}: problem() returned {problem!r}. It must return a rarehpc.Problem.")
+    _origins[problem] = Origin(recipe, settings)
+    return problem
+
+
+def given_options(settings: Settings) -> dict[str, Any]:
+    fields = type(settings).model_fields
+    named = {
+        fields[name].alias or name: getattr(settings, name) for name in settings.model_fields_set & {*fields}
+    }
+    return named | (settings.model_extra or {})
+
+
+def option_model(recipe: Recipe) -> type[Settings]:
+    """The options that a problem file takes."""
+    return _option_model(_definition(recipe))
+
+
+def _definition(recipe: Recipe) -> Any:
+    module = ModuleType(f"rarehpc_problem_{recipe.digest}")
+    module.__file__ = str(recipe.path)
+    sys.modules[module.__name__] = module  # dataclasses and numba look a function's module up here
+    folder = str(recipe.path.parent)
+    if recipe.name not in builtin_problems() and folder not in sys.path:
+        sys.path.append(folder)  # for the modules beside it
+    try:
+        exec(compile(recipe.source, recipe.path, "exec"), module.__dict__)
+    except (Exception, SystemExit) as error:
+        raise InputError(f"The problem file {recipe.path} does not run: {describe(error)}") from error
+    definition = getattr(module, "problem", None)
+    if not (isinstance(definition, Problem) or callable(definition)):
+        raise InputError(
+            f"{recipe.path} must define `problem`: a rarehpc.Problem, or a function that returns one."
+        )
+    return definition
+
+
+def _option_model(definition: Any) -> type[Settings]:
+    """A function's parameters as a model, so that its annotations give the allowed values."""
+    if isinstance(definition, Problem):
+        return Settings
+    try:
+        parameters = list(inspect.signature(definition, eval_str=True).parameters.values())
+    except NameError:  # an annotation that only type checkers can resolve
+        parameters = [
+            p.replace(annotation=p.empty) for p in inspect.signature(definition).parameters.values()
+        ]
+    # Aliases, because an option may be called `copy` or `json`, as pydantic's own methods are.
+    fields: dict[str, Any] = {
+        f"option_{p.name}": (
+            Any if p.annotation is p.empty else p.annotation,
+            Field(... if p.default is p.empty else p.default, alias=p.name),
+        )
+        for p in parameters
+        if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)
+    }
+    takes_any = any(p.kind is p.VAR_KEYWORD for p in parameters)
+    config = ConfigDict(extra="allow" if takes_any else "forbid")
+    return create_model("ProblemOptions", __base__=Settings, __config__=config, **fields)

@@ -1,0 +1,107 @@
+"""Checks of users' settings: the nearest name for an unknown one, the allowed range for a bad value."""
+
+import difflib
+from collections.abc import Iterable, Mapping
+from typing import Any, TypeVar
+
+from pydantic import (
+    BaseModel,
+    ConfigDict,
+    PydanticUserError,
+    ValidationError,
+    ValidationInfo,
+    field_validator,
+)
+
+from rarehpc.errors import InputError
+
+_KINDS = {
+    "integer": "a whole number",
+    "number": "a number",
+    "string": "a text",
+    "boolean": "true or false",
+    "array": "a list",
+    "object": "a table",
+}
+_BOUNDS = {"minimum": ">=", "exclusiveMinimum": ">", "maximum": "<=", "exclusiveMaximum": "<"}
+
+
+class Settings(BaseModel):
+    """The base of every table of options."""
+
+    model_config = ConfigDict(
+        extra="forbid",
+        frozen=True,
+        allow_inf_nan=False,
+        arbitrary_types_allowed=True,
+        protected_namespaces=(),
+    )
+
+    @field_validator("*", mode="wrap")
+    @classmethod
+    def _keep_booleans_out_of_numbers(cls, value: Any, convert: Any, _: ValidationInfo) -> Any:
+        converted = convert(value)
+        if isinstance(value, bool) and not isinstance(converted, bool):
+            raise ValueError("")
+        return converted
+
+
+S = TypeVar("S", bound=Settings)
+
+
+def check(model: type[S], values: Mapping[str, Any], where: str) -> S:
+    """Build `model` from `values`, or raise one InputError that lists every mistake."""
+    try:
+        return model.model_validate(dict(values))
+    except ValidationError as error:
+        # A union reports once per member; one line per key is enough.
+        faults = {fault["loc"][:1]: fault for fault in reversed(error.errors())}
+        lines = [f"{where}: {_explain(model, values, fault)}" for fault in reversed(faults.values())]
+        raise InputError("\n".join(lines)) from None
+
+
+def unknown(kind: str, name: object, valid: Iterable[str]) -> str:
+    """The message for a name that is not among `valid`."""
+    names = list(valid)
+    if not names:
+        return f"unknown {kind} {name!r}. There are none to set; remove it."
+    return f"unknown {kind} {name!r}.{_suggestion(name, names)} Valid: {', '.join(names)}."
+
+
+def _suggestion(name: object, valid: list[str]) -> str:
+    nearest = difflib.get_close_matches(str(name).lower(), valid, n=1, cutoff=0.4)
+    return f" Did you mean {nearest[0]!r}?" if nearest else ""
+
+
+def _explain(model: type[Settings], values: Mapping[str, Any], fault: Any) -> str:
+    reason = str(fault["ctx"]["error"]) if fault["type"] == "value_error" else ""
+    if not fault["loc"]:
+        return reason
+    key = str(fault["loc"][0])
+    fields = {field.alias or name: field for name, field in model.model_fields.items()}
+    if key not in fields:
+        return unknown("key", key, fields)
+    schemas = _schemas(model, key)
+    allowed = " or ".join(filter(None, map(_allowed, schemas))) or f"another value ({fault['msg']})"
+    if key not in values:
+        return f"{key} is missing. Set it to {allowed}."
+    choices = [choice for schema in schemas for choice in schema.get("enum", []) if isinstance(choice, str)]
+    advice = reason or f"Use {allowed}.{_suggestion(values[key], choices)}"
+    return f"{key} = {values[key]!r} is not allowed. {advice}"
+
+
+def _schemas(model: type[Settings], key: str) -> list[dict[str, Any]]:
+    try:
+        schema = model.model_json_schema()["properties"][key]
+    except PydanticUserError:  # a problem's option of a type that JSON cannot describe
+        return []
+    return list(schema.get("anyOf", [schema]))
+
+
+def _allowed(schema: dict[str, Any]) -> str:
+    if "enum" in schema:
+        return "one of " + ", ".join(map(repr, schema["enum"]))
+    if "const" in schema:
+        return repr(schema["const"])
+    bounds = " and ".join(f"{sign} {schema[key]}" for key, sign in _BOUNDS.items() if key in schema)
+    return f"{_KINDS.get(schema.get('type', ''), '')} {bounds}".strip()
