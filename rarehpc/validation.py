@@ -13,6 +13,7 @@ from pydantic import (
     field_validator,
 )
 
+from rarehpc.bundled import canonical
 from rarehpc.errors import InputError
 
 _KINDS = {
@@ -39,8 +40,13 @@ class Settings(BaseModel):
 
     @field_validator("*", mode="wrap")
     @classmethod
-    def _keep_booleans_out_of_numbers(cls, value: Any, convert: Any, _: ValidationInfo) -> Any:
-        converted = convert(value)
+    def _convert(cls, value: Any, convert: Any, _: ValidationInfo) -> Any:
+        try:
+            converted = convert(value)
+        except ValidationError as error:
+            if not (isinstance(value, str) and any(fault["type"] == "literal_error" for fault in error.errors())):
+                raise
+            converted = convert(canonical(value))  # "vMFN" for "vmfn"
         if isinstance(value, bool) and not isinstance(converted, bool):
             raise ValueError("")
         return converted

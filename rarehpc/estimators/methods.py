@@ -1,0 +1,56 @@
+"""The methods, by the names that users type."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from numpy.random import Generator
+
+from rarehpc.bundled import canonical
+from rarehpc.errors import InputError
+from rarehpc.estimators import monte_carlo, sequential, subset
+from rarehpc.estimators.protocol import Estimation, Options, Trace
+from rarehpc.model.problem import Shape
+from rarehpc.validation import check, unknown
+
+
+@dataclass(frozen=True)
+class Definition:
+    title: str
+    estimator: Callable[[Shape, Any, Generator, Trace], Estimation]
+    options: type[Options]
+
+
+METHODS = {
+    "mc": Definition("Monte Carlo", monte_carlo.monte_carlo, monte_carlo.MonteCarloOptions),
+    "sus": Definition("subset simulation", subset.subset_simulation, subset.SubsetOptions),
+    "mlsus": Definition(
+        "multilevel subset simulation", subset.multilevel_subset_simulation, subset.MultilevelSubsetOptions
+    ),
+    "sis": Definition(
+        "sequential importance sampling", sequential.sequential_importance_sampling, sequential.SequentialOptions
+    ),
+    "mlsis": Definition(
+        "multilevel sequential importance sampling",
+        sequential.multilevel_sequential_importance_sampling,
+        sequential.MultilevelSequentialOptions,
+    ),
+}
+
+
+@dataclass(frozen=True)
+class Method:
+    """A method with checked options."""
+
+    name: str
+    options: Options
+
+    def start(self, shape: Shape, rng: Generator, trace: Trace) -> Estimation:
+        return METHODS[self.name].estimator(shape, self.options, rng, trace)
+
+
+def find_method(name: object, options: Mapping[str, Any]) -> Method:
+    key = canonical(str(name))
+    if key not in METHODS:
+        raise InputError(unknown("method", name, METHODS))
+    return Method(key, check(METHODS[key].options, options, f"method {key}"))

@@ -1,0 +1,78 @@
+"""How an estimator talks to the rest of the package.
+
+An estimator never calls the model. It is a generator that yields a `Request`, receives the values,
+and returns an `Estimate`. So it is a function of its random stream and the values that it received,
+and any loop can run it: in one process, over a cluster, or from a journal.
+"""
+
+import math
+from collections.abc import Generator
+from dataclasses import dataclass, field
+from typing import Annotated, Any, Literal, TypeVar
+
+import numpy as np
+from pydantic import Field
+
+from rarehpc.arrays import Floats
+from rarehpc.sampling.density import distinct_rows
+from rarehpc.validation import Settings
+
+T = TypeVar("T")
+Samples = Annotated[int, Field(ge=2)]
+Positive = Annotated[float, Field(gt=0)]
+Fraction = Annotated[float, Field(gt=0, lt=1)]
+Components = Annotated[int, Field(ge=1, le=100)] | Literal["auto"]
+
+
+@dataclass(frozen=True)
+class Request:
+    """Answered by one value of g per point or, with `gradient`, one row of derivatives."""
+
+    points: Floats
+    level: int
+    gradient: bool = False
+
+
+@dataclass(frozen=True)
+class Estimate:
+    probability: float
+    cov: float = math.nan
+    interval: tuple[float, float] = (math.nan, math.nan)
+    status: str = "converged"
+    # Weighted samples of the inputs given failure, in standard normal space.
+    failures: Floats | None = None
+    log_weights: Floats | None = None
+    design_point: Floats | None = None
+
+
+Asking = Generator[Request, Floats, T]
+Estimation = Asking[Estimate]
+
+
+class Options(Settings):
+    """The options that every method has."""
+
+    max_calls: Annotated[int, Field(ge=1)] | None = None
+
+
+@dataclass
+class Trace:
+    """What an estimator reports while it runs. `so_far` becomes the result if the budget ends it."""
+
+    history: list[dict[str, Any]] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    so_far: Estimate = Estimate(math.nan)
+
+    def step(self, kind: str, **figures: Any) -> None:
+        plain = {name: np.asarray(figure).tolist() for name, figure in figures.items()}
+        self.history.append({"step": kind, **plain})
+
+    def warn(self, text: str) -> None:
+        if text not in self.warnings:
+            self.warnings.append(text)
+
+
+def ask_distinct(points: Floats, level: int) -> Asking[Floats]:
+    """The values at states of Markov chains, which repeat wherever a move was rejected."""
+    first, copy_of = distinct_rows(points)
+    return (yield Request(points[first], level))[copy_of]

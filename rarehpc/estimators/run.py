@@ -1,0 +1,86 @@
+"""One run of an estimator, with the accounting and the budget that all methods share."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+from numpy.random import Generator
+
+from rarehpc.arrays import Floats
+from rarehpc.estimators.methods import Method
+from rarehpc.estimators.protocol import Estimate, Request, Trace
+from rarehpc.estimators.result import Result
+from rarehpc.model.problem import Problem, Shape, shape_of
+
+_DOUBTFUL_COV = 0.5
+_EXPLANATIONS = {
+    "budget": "max_calls ran out before the method finished, so this is only what it had found by then.",
+    "no-failure": "No sample failed, so only the upper end of the interval says anything. Use more samples, "
+    "and check that g can be <= 0 and is not flat on the way there.",
+    "stalled": "The method stopped making progress, so do not rely on the estimate. Try another method.",
+}
+
+
+class Run:
+    """Answer `request` with `advance` until it is None, then take `result()`."""
+
+    def __init__(self, method: Method, shape: Shape, rng: Generator) -> None:
+        self._method, self._shape = method, shape
+        self._trace = Trace()
+        self._estimator = method.start(shape, rng, self._trace)
+        self._calls = [0] * len(shape.dims)
+        self._gradient_calls = [0] * len(shape.dims)
+        self._estimate = Estimate(math.nan)
+        self.request: Request | None = None
+        self.advance(None)
+
+    def advance(self, values: Floats | None) -> None:
+        if self.request is not None:
+            counts = self._gradient_calls if self.request.gradient else self._calls
+            counts[self.request.level] += len(self.request.points)
+        try:
+            request = self._estimator.send(values)  # type: ignore[arg-type]
+            while not len(request.points):
+                request = self._estimator.send(np.empty(request.points.shape if request.gradient else 0))
+        except StopIteration as end:
+            self.request, self._estimate = None, end.value
+            return
+        self.request = request
+        calls = sum(self._calls) + sum(self._gradient_calls) + len(request.points)
+        if calls > (self._method.options.max_calls or math.inf):
+            self._estimator.close()
+            self.request, self._estimate = None, replace(self._trace.so_far, status="budget")
+
+    def result(self) -> Result:
+        estimate, warnings = self._estimate, list(self._trace.warnings)
+        if estimate.status in _EXPLANATIONS:
+            warnings.insert(0, _EXPLANATIONS[estimate.status])
+        elif estimate.cov > _DOUBTFUL_COV:
+            warnings.append(
+                f"The CoV is above {_DOUBTFUL_COV}, so the estimate gives only the order of magnitude. "
+                "Use more samples."
+            )
+        return Result(
+            method=self._method.name,
+            probability=float(estimate.probability),
+            cov=float(estimate.cov),
+            interval=(float(estimate.interval[0]), float(estimate.interval[1])),
+            calls_per_level=tuple(self._calls),
+            gradient_calls=sum(self._gradient_calls),
+            cost=float(np.dot(self._calls, self._shape.costs)),
+            status=estimate.status,
+            warnings=tuple(warnings),
+            history=self._trace.history,
+        )
+
+
+def answer(problem: Problem, request: Request) -> Floats:
+    return problem.evaluate(request.points, request.level)
+
+
+def run_here(problem: Problem, method: Method, rng: Generator) -> Run:
+    """Run an estimator to its end in this process."""
+    run = Run(method, shape_of(problem), rng)
+    while run.request is not None:
+        run.advance(answer(problem, run.request))
+    return run

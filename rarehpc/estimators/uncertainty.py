@@ -1,0 +1,64 @@
+"""Estimates with their coefficient of variation and 95 % interval."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import betaincinv
+
+from rarehpc.arrays import Floats
+from rarehpc.estimators.protocol import Estimate, Trace
+from rarehpc.sampling.genealogy import Genealogy
+
+Z95 = 1.959963984540054
+_LOWEST_ACCEPTANCE = 0.05
+
+
+def binomial(failures: int, samples: int) -> Estimate:
+    """From independent samples, with the exact interval of Clopper and Pearson."""
+    safe = samples - failures
+    low = float(betaincinv(failures, safe + 1, 0.025)) if failures else 0.0
+    high = float(betaincinv(failures + 1, safe, 0.975)) if safe else 1.0
+    if not failures:
+        return Estimate(0.0, math.inf, (low, high), "no-failure")
+    return Estimate(failures / samples, math.sqrt(safe / (samples * failures)), (low, high))
+
+
+def lognormal(probability: float, cov: float) -> Estimate:
+    """For an unbiased estimate whose logarithm is about normal."""
+    variance = math.log1p(cov**2)
+    centre, margin = probability * math.exp(variance / 2), math.exp(Z95 * math.sqrt(variance))
+    interval = min(centre / margin, probability, 1), min(centre * margin, 1)
+    return Estimate(min(probability, 1), cov, interval)
+
+
+def no_failure(upper_bound: float) -> Estimate:
+    return Estimate(0.0, math.inf, (0.0, min(upper_bound, 1)), "no-failure")
+
+
+def with_failures(estimate: Estimate, points: Floats, log_weights: Floats) -> Estimate:
+    failed = log_weights > -np.inf
+    return replace(estimate, failures=points[failed], log_weights=log_weights[failed])
+
+
+def from_chains(genealogy: Genealogy, points: Floats, log_weights: Floats, bound: float = 1.0) -> Estimate:
+    """The last factor of a sequential method. `log_weights` lead from its density to the failure domain.
+
+    No weight exceeds `bound`, which limits the probability when no sample has failed.
+    """
+    failures = int(np.sum(log_weights > -np.inf))
+    if genealogy.is_independent:
+        estimate = binomial(failures, len(points))
+    elif failures:
+        estimate = lognormal(*genealogy.estimate(log_weights))
+    else:
+        estimate = no_failure(bound * lognormal(*genealogy.estimate(np.zeros(len(points)))).interval[1])
+    return with_failures(estimate, points, log_weights)
+
+
+def check_acceptance(acceptance: float, advice: str, trace: Trace) -> None:
+    if acceptance < _LOWEST_ACCEPTANCE:
+        trace.warn(
+            f"The Markov chains accepted fewer than {_LOWEST_ACCEPTANCE:.0%} of their moves in a step, so the "
+            f"estimate may be further off than its CoV says. {advice}"
+        )

@@ -1,0 +1,63 @@
+"""Choosing the next density of a sequence so that its weights have a given coefficient of variation."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+from scipy.optimize import brentq
+from scipy.special import log_ndtr
+
+from rarehpc.arrays import Floats
+from rarehpc.sampling.weights import weight_cov
+
+_STRIDE = 1.5  # of the search for a bracket, in the logarithm
+
+
+def log_smooth_indicator(g: Floats, sigma: float) -> Floats:
+    """log Phi(-g / sigma). An infinite sigma stands for the prior, whose factor is 1."""
+    if sigma == math.inf:
+        return np.zeros_like(g)
+    with np.errstate(over="ignore"):
+        return log_ndtr(-g / sigma)
+
+
+def next_sigma(g: Floats, sigma: float, log_weights: Callable[[float], Floats], target_cov: float) -> float | None:
+    """The next smaller width of a smooth indicator, or None if no width spreads the weights that far.
+
+    The search runs over the magnitudes in g, so rescaling g rescales the answer.
+    """
+    sizes = np.abs(g[np.isfinite(g) & (g != 0)])
+    if not len(sizes):
+        return None
+    widest = min(math.log(sigma), math.log(sizes.max()) + 7 - math.log(min(target_cov, 1)), 700)
+    narrowest = max(math.log(sizes.min()) - 14, -700)
+    # Whatever the width, an infinite g has no weight.
+    possible = g < np.inf
+
+    def excess(log_sigma: float) -> float:
+        return min(weight_cov(log_weights(math.exp(log_sigma))[possible]), 1e9) - target_cov
+
+    found = _first_root(excess, widest, narrowest)
+    return None if found is None else math.exp(found)
+
+
+def next_exponent(log_ratios: Floats, target_cov: float, most: float) -> float:
+    """The largest step, up to `most`, for which the weights ratio ** step stay within the target."""
+    finite = log_ratios[np.isfinite(log_ratios)]
+    if weight_cov(most * finite) <= target_cov or not len(finite):
+        return most
+    found = _first_root(lambda t: target_cov - weight_cov(math.exp(t) * finite), math.log(most), -700)
+    return most if found is None else math.exp(found)
+
+
+def _first_root(excess: Callable[[float], float], start: float, end: float) -> float | None:
+    """The first point from `start` down to `end` at which `excess` rises to zero."""
+    if excess(start) >= 0:
+        return start
+    upper = start
+    while upper > end:
+        lower = upper - _STRIDE
+        if excess(lower) >= 0:
+            return float(brentq(excess, lower, upper, xtol=1e-12))
+        upper = lower
+    return None
