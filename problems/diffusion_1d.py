@@ -72,9 +72,7 @@ def dolfinx_solver(cells: int) -> ArrayMap:
     a = dolfinx.fem.Function(dolfinx.fem.functionspace(mesh, ("DG", 0)))
     v, w = ufl.TrialFunction(space), ufl.TestFunction(space)
     left = dolfinx.fem.locate_dofs_geometrical(space, lambda x: np.isclose(x[0], 0))
-    solver = fem.RepeatedSolver(
-        a * v.dx(0) * w.dx(0) * ufl.dx, w * ufl.dx, [dolfinx.fem.dirichletbc(0.0, left, space)]
-    )
+    solver = fem.RepeatedSolver(a * v.dx(0) * w.dx(0) * ufl.dx, w * ufl.dx, [dolfinx.fem.dirichletbc(0.0, left, space)])
     element = (a.function_space.tabulate_dof_coordinates()[:, 0] * cells).astype(int)
     right = space.tabulate_dof_coordinates()[:, 0].argmax()
 

@@ -12,6 +12,7 @@ from pydantic import (
     ValidationInfo,
     field_validator,
 )
+from pydantic_core import PydanticUndefined
 
 from rarehpc.bundled import canonical
 from rarehpc.errors import InputError
@@ -72,6 +73,15 @@ def unknown(kind: str, name: object, valid: Iterable[str]) -> str:
     if not names:
         return f"unknown {kind} {name!r}. There are none to set; remove it."
     return f"unknown {kind} {name!r}.{_suggestion(name, names)} Valid: {', '.join(names)}."
+
+
+def list_defaults(model: type[Settings]) -> str:
+    fields = model.model_fields.items()
+    return "  ".join(f"{field.alias or name}={_shown(field.get_default())}" for name, field in fields)
+
+
+def _shown(default: Any) -> str:
+    return "" if default is None or default is PydanticUndefined else str(default).lower().replace(" ", "")
 
 
 def _suggestion(name: object, valid: list[str]) -> str:

@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import psutil
 from numpy.random import Generator
 
 from rarehpc.bundled import canonical
@@ -28,7 +29,9 @@ METHODS = {
         "multilevel subset simulation", subset.multilevel_subset_simulation, subset.MultilevelSubsetOptions
     ),
     "sis": Definition(
-        "sequential importance sampling", sequential.sequential_importance_sampling, sequential.SequentialOptions
+        "sequential importance sampling",
+        sequential.sequential_importance_sampling,
+        sequential.SequentialOptions,
     ),
     "mlsis": Definition(
         "multilevel sequential importance sampling",
@@ -36,6 +39,8 @@ METHODS = {
         sequential.MultilevelSequentialOptions,
     ),
 }
+DEFAULT_METHOD = "sus"
+SAMPLE_COPIES = 6  # that a method holds at once, roughly
 
 
 @dataclass(frozen=True)
@@ -54,3 +59,14 @@ def find_method(name: object, options: Mapping[str, Any]) -> Method:
     if key not in METHODS:
         raise InputError(unknown("method", name, METHODS))
     return Method(key, check(METHODS[key].options, options, f"method {key}"))
+
+
+def check_fits(method: Method, shape: Shape) -> None:
+    """Refuse now what would run out of memory later."""
+    samples = 1 if method.name == "mc" else getattr(method.options, "samples", 1)
+    needed, memory = 8 * SAMPLE_COPIES * samples * shape.dim, psutil.virtual_memory().total
+    if needed > memory:
+        raise InputError(
+            f"method {method.name}: {samples:,} samples x {shape.dim:,} inputs need about {needed / 2**30:,.0f} GiB, "
+            f"and this machine has {memory / 2**30:.0f} GiB. Use fewer samples, and more repetitions."
+        )

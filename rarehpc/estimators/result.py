@@ -10,8 +10,8 @@ from scipy.special import ndtri
 class Result:
     """One estimate of a failure probability.
 
-    `cov` and the 95 % `interval` come from this run alone. `cost` weights each call by its level, in
-    finest-level solves. `status` is "converged" or a word for why not, and `warnings` say what to doubt.
+    `cov` and the 95 % `interval` come from this run alone. `cost` weights each call and gradient by its level,
+    in finest-level solves. `status` is "converged" or a word for why not, and `warnings` say what to doubt.
     """
 
     method: str
@@ -24,6 +24,7 @@ class Result:
     status: str
     warnings: tuple[str, ...]
     history: list[dict[str, Any]] = field(repr=False)
+    seed: int | None = None
 
     @property
     def beta(self) -> float:
@@ -34,7 +35,27 @@ class Result:
     def calls(self) -> int:
         return sum(self.calls_per_level)
 
+    def __str__(self) -> str:
+        by_level = f" (by level: {', '.join(map(str, self.calls_per_level))})" * (len(self.calls_per_level) > 1)
+        lines = [
+            ("method", self.method + f", seed {self.seed}" * (self.seed is not None)),
+            ("status", self.status),
+            ("probability", f"{self.probability:.4g} (beta {self.beta:.3f})"),
+            (
+                "95 % within",
+                "{:.4g} to {:.4g} (CoV {:.3g})".format(*self.interval, self.cov) if self.cov >= 0 else "",
+            ),
+            (
+                "calls",
+                f"{self.calls}{by_level}" + f", {self.gradient_calls} gradients" * bool(self.gradient_calls),
+            ),
+            ("cost", f"{self.cost:.0f} finest-level solves"),
+            *(("warning", warning) for warning in self.warnings),
+        ]
+        return "\n".join(f"{name:<12} {text}" for name, text in lines if text)
+
     def to_dict(self) -> dict[str, Any]:
         """The fields as plain Python values."""
-        names = "method probability beta cov interval calls calls_per_level gradient_calls cost status warnings history"
-        return {name: getattr(self, name) for name in names.split()}
+        figures = ["probability", "beta", "cov", "interval", "calls", "calls_per_level", "gradient_calls", "cost"]
+        names = ["method", "seed", *figures, "status", "warnings", "history"]
+        return {name: getattr(self, name) for name in names}

@@ -10,7 +10,7 @@ from rarehpc.arrays import Floats
 from rarehpc.estimators.methods import Method
 from rarehpc.estimators.protocol import Estimate, Request, Trace
 from rarehpc.estimators.result import Result
-from rarehpc.model.problem import Problem, Shape, shape_of
+from rarehpc.model.problem import Problem, Shape
 
 _DOUBTFUL_COV = 0.5
 _EXPLANATIONS = {
@@ -22,7 +22,7 @@ _EXPLANATIONS = {
 
 
 class Run:
-    """Answer `request` with `advance` until it is None, then take `result()`."""
+    """Start with `advance(None)`, answer each `request` with `advance` until it is None, then take `result()`."""
 
     def __init__(self, method: Method, shape: Shape, rng: Generator) -> None:
         self._method, self._shape = method, shape
@@ -32,7 +32,7 @@ class Run:
         self._gradient_calls = [0] * len(shape.dims)
         self._estimate = Estimate(math.nan)
         self.request: Request | None = None
-        self.advance(None)
+        self.error: str | None = None
 
     def advance(self, values: Floats | None) -> None:
         if self.request is not None:
@@ -51,9 +51,21 @@ class Run:
             self._estimator.close()
             self.request, self._estimate = None, replace(self._trace.so_far, status="budget")
 
+    def finish(self, problem: Problem) -> None:
+        """Run from start to end in this process."""
+        self.advance(None)
+        while self.request is not None:
+            self.advance(answer(problem, self.request))
+
+    def fail(self, message: str) -> None:
+        self._estimator.close()
+        self.request, self.error, self._estimate = None, message, Estimate(math.nan, status="error")
+
     def result(self) -> Result:
         estimate, warnings = self._estimate, list(self._trace.warnings)
-        if estimate.status in _EXPLANATIONS:
+        if self.error is not None:
+            warnings.insert(0, self.error)
+        elif estimate.status in _EXPLANATIONS:
             warnings.insert(0, _EXPLANATIONS[estimate.status])
         elif estimate.cov > _DOUBTFUL_COV:
             warnings.append(
@@ -67,7 +79,7 @@ class Run:
             interval=(float(estimate.interval[0]), float(estimate.interval[1])),
             calls_per_level=tuple(self._calls),
             gradient_calls=sum(self._gradient_calls),
-            cost=float(np.dot(self._calls, self._shape.costs)),
+            cost=float(np.dot(np.add(self._calls, self._gradient_calls), self._shape.costs)),
             status=estimate.status,
             warnings=tuple(warnings),
             history=self._trace.history,
@@ -75,12 +87,4 @@ class Run:
 
 
 def answer(problem: Problem, request: Request) -> Floats:
-    return problem.evaluate(request.points, request.level)
-
-
-def run_here(problem: Problem, method: Method, rng: Generator) -> Run:
-    """Run an estimator to its end in this process."""
-    run = Run(method, shape_of(problem), rng)
-    while run.request is not None:
-        run.advance(answer(problem, run.request))
-    return run
+    return (problem.evaluate_gradient if request.gradient else problem.evaluate)(request.points, request.level)

@@ -245,7 +245,9 @@ class _Sequence:
         else:
             self._proposals.fit(population.points, log_weights, rng)
             folds = fold_of(population.points[seeds])
-            chains = yield from run_independent(target, self._proposals.densities, folds, population[seeds], layout, rng)
+            chains = yield from run_independent(
+                target, self._proposals.densities, folds, population[seeds], layout, rng
+            )
             self._is_stuck = chains.acceptance < _STUCK_ACCEPTANCE
         self._genealogy.descend(seeds[chains.seed_of])
         self._trace.history[-1] |= {"weight_cov": weight_cov(log_weights), "acceptance": chains.acceptance}

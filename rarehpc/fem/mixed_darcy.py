@@ -17,12 +17,8 @@ class MixedDarcy:
         from mpi4py import MPI
 
         fem = dolfinx.fem
-        mesh = dolfinx.mesh.create_unit_square(
-            MPI.COMM_SELF, cells, cells, diagonal=dolfinx.mesh.DiagonalType.right
-        )
-        space = fem.functionspace(
-            mesh, mixed_element([element("RT", "triangle", 1), element("DG", "triangle", 0)])
-        )
+        mesh = dolfinx.mesh.create_unit_square(MPI.COMM_SELF, cells, cells, diagonal=dolfinx.mesh.DiagonalType.right)
+        space = fem.functionspace(mesh, mixed_element([element("RT", "triangle", 1), element("DG", "triangle", 0)]))
         self._resistance = fem.Function(fem.functionspace(mesh, ("DG", 0)))
 
         (q, p), (v, w) = ufl.TrialFunctions(space), ufl.TestFunctions(space)

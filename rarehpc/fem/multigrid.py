@@ -158,13 +158,9 @@ def _v_cycle(work: Floats, sizes: Indices, firsts: Indices) -> None:
     east, north, inverse, r, z = work[0], work[1], work[2], work[3], work[4]
     last = len(sizes) - 1
     for grid in range(last + 1):
-        _descend(
-            east, north, inverse, r, z, sizes[grid], firsts[grid], firsts[grid + 1] if grid < last else -1
-        )
+        _descend(east, north, inverse, r, z, sizes[grid], firsts[grid], firsts[grid + 1] if grid < last else -1)
     for grid in range(last, -1, -1):
-        _ascend(
-            east, north, inverse, r, z, sizes[grid], firsts[grid], firsts[grid + 1] if grid < last else -1
-        )
+        _ascend(east, north, inverse, r, z, sizes[grid], firsts[grid], firsts[grid + 1] if grid < last else -1)
 
 
 @kernel
@@ -172,9 +168,7 @@ def _inflow(east: Floats, north: Floats, x: Floats, k: int, width: int):  # type
     """Minus the matrix times x, at node k. Differences first, since they cancel less."""
     own = load(x, k)
     sideways = load(east, k) * (load(x, k + 1) - own) + load(east, k - 1) * (load(x, k - 1) - own)
-    upright = load(north, k) * (load(x, k + width) - own) + load(north, k - width) * (
-        load(x, k - width) - own
-    )
+    upright = load(north, k) * (load(x, k + width) - own) + load(north, k - width) * (load(x, k - width) - own)
     return sideways + upright
 
 
@@ -188,9 +182,7 @@ def _energy(east: Floats, north: Floats, x: Floats, n: int, first: int, out: Flo
 
 
 @kernel
-def _conjugate_gradients(
-    work: Floats, sizes: Indices, firsts: Indices, tolerance: float, limit: int
-) -> Floats:
+def _conjugate_gradients(work: Floats, sizes: Indices, firsts: Indices, tolerance: float, limit: int) -> Floats:
     """Solve for x in every lane. Returns the energies, NaN for a lane that did not converge."""
     east, north, r, z, x, p, q = work[0], work[1], work[3], work[4], work[5], work[6], work[7]
     n, first = sizes[0], firsts[0]

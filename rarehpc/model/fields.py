@@ -24,9 +24,7 @@ class ExponentialField:
         self._terms = terms
         # The usual equation (L^2 w^2 - 1) sin w = 2 L w cos w, in a form with one simple root per bracket.
         ends = np.pi * np.arange(1, terms + 1)
-        roots = find_root(
-            lambda w, end: w + 2 * np.arctan(length * w) - end, (ends - np.pi, ends), args=(ends,)
-        )
+        roots = find_root(lambda w, end: w + 2 * np.arctan(length * w) - end, (ends - np.pi, ends), args=(ends,))
         self._frequencies = roots.x
         self._eigenvalues = 2 * length / (1 + (length * self._frequencies) ** 2)
 
@@ -40,8 +38,8 @@ class ExponentialField:
         products = np.outer(self._eigenvalues, self._eigenvalues)
         leading = np.argsort(-products, axis=None, kind="stable")[: self._terms]
         in_x, in_y = np.unravel_index(leading, products.shape)
-        along_x = self._scaled_modes(x, in_x.max() + 1)
-        along_y = self._scaled_modes(y, in_y.max() + 1).T.copy()
+        along_x = self._scaled_modes(x, int(in_x.max()) + 1)
+        along_y = self._scaled_modes(y, int(in_y.max()) + 1).T.copy()
 
         def field(u: Floats) -> Floats:
             # Separable modes: two small products in place of one with a (terms, points) matrix.

@@ -1,6 +1,6 @@
 """Problem files: finding, running, and building their problem from options."""
 
-import hashlib
+import copy
 import inspect
 import os
 import sys
@@ -16,6 +16,7 @@ from pydantic import ConfigDict, Field, create_model
 from rarehpc.bundled import bundled, canonical
 from rarehpc.errors import InputError, describe
 from rarehpc.model.problem import Problem
+from rarehpc.model.sources import digest_of, file_digest, imported_helpers, make_importable
 from rarehpc.validation import Settings, check, unknown
 
 
@@ -27,17 +28,18 @@ class Recipe:
     path: Path
     source: bytes
     options: dict[str, Any]
+    helpers: dict[str, str]  # a digest of each module beside it that it imports
 
     @property
     def digest(self) -> str:
-        # A checkout with other line ends holds the same program.
-        return hashlib.sha256(self.source.replace(b"\r\n", b"\n")).hexdigest()[:16]
+        return digest_of(self.source, *(f"{name}={text}".encode() for name, text in sorted(self.helpers.items())))
 
 
 @dataclass(frozen=True)
 class Origin:
     recipe: Recipe
     settings: Settings
+    files_digest: str
 
 
 _origins: WeakKeyDictionary[Problem, Origin] = WeakKeyDictionary()
@@ -69,7 +71,9 @@ def find_problem(name: str, options: Mapping[str, Any], folder: Path) -> Recipe:
     else:
         raise InputError(f"{unknown('problem', name, builtins)} Or give the path of a .py file.")
     try:
-        return Recipe(name, path, path.read_bytes(), dict(options))
+        source = path.read_bytes()
+        helpers = {} if name in builtins else imported_helpers(source, path.parent)
+        return Recipe(name, path, source, dict(options), helpers)
     except OSError as error:
         raise InputError(f"Cannot read the problem file {path}: {error.strerror}. Check the path.") from None
 
@@ -85,15 +89,14 @@ def build(recipe: Recipe) -> Problem:
             raise InputError(f"problem {recipe.name}: {describe(error)}") from error
     if not isinstance(problem, Problem):
         raise InputError(f"{recipe.path}: problem() returned {problem!r}. It must return a rarehpc.Problem.")
-    _origins[problem] = Origin(recipe, settings)
+    problem = copy.copy(problem)  # a file may return one object for all its options
+    _origins[problem] = Origin(recipe, settings, digest_of(*map(file_digest, problem.files)))
     return problem
 
 
 def given_options(settings: Settings) -> dict[str, Any]:
     fields = type(settings).model_fields
-    named = {
-        fields[name].alias or name: getattr(settings, name) for name in settings.model_fields_set & {*fields}
-    }
+    named = {fields[name].alias or name: getattr(settings, name) for name in settings.model_fields_set & {*fields}}
     return named | (settings.model_extra or {})
 
 
@@ -106,18 +109,15 @@ def _definition(recipe: Recipe) -> Any:
     module = ModuleType(f"rarehpc_problem_{recipe.digest}")
     module.__file__ = str(recipe.path)
     sys.modules[module.__name__] = module  # dataclasses and numba look a function's module up here
-    folder = str(recipe.path.parent)
-    if recipe.name not in builtin_problems() and folder not in sys.path:
-        sys.path.append(folder)  # for the modules beside it
+    if recipe.name not in builtin_problems():
+        make_importable(recipe.path.parent, recipe.helpers)
     try:
         exec(compile(recipe.source, recipe.path, "exec"), module.__dict__)
     except (Exception, SystemExit) as error:
         raise InputError(f"The problem file {recipe.path} does not run: {describe(error)}") from error
     definition = getattr(module, "problem", None)
     if not (isinstance(definition, Problem) or callable(definition)):
-        raise InputError(
-            f"{recipe.path} must define `problem`: a rarehpc.Problem, or a function that returns one."
-        )
+        raise InputError(f"{recipe.path} must define `problem`: a rarehpc.Problem, or a function that returns one.")
     return definition
 
 
@@ -128,9 +128,7 @@ def _option_model(definition: Any) -> type[Settings]:
     try:
         parameters = list(inspect.signature(definition, eval_str=True).parameters.values())
     except NameError:  # an annotation that only type checkers can resolve
-        parameters = [
-            p.replace(annotation=p.empty) for p in inspect.signature(definition).parameters.values()
-        ]
+        parameters = [p.replace(annotation=p.empty) for p in inspect.signature(definition).parameters.values()]
     # Aliases, because an option may be called `copy` or `json`, as pydantic's own methods are.
     fields: dict[str, Any] = {
         f"option_{p.name}": (

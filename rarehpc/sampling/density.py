@@ -52,7 +52,7 @@ def denoise_mean(mean: Floats, noise: float, guide: Floats | None) -> Floats:
     edges = [2**k for k in range(3, (2 * len(mean) // 3).bit_length())]
     for block in np.split(across, edges):
         excess = noise * max(len(block) - 3, 0) / len(mean)
-        block *= max(1 - excess / max(block @ block, 1e-300), _LEAST_GAIN)
+        block *= max(1 - excess / max(float(block @ block), 1e-300), _LEAST_GAIN)
     return along + across
 
 

@@ -97,7 +97,12 @@ class ConditionalSampler:
 
 
 def run_independent(
-    target: Target, proposals: Sequence[Density], proposal_of: Indices, seeds: Population, layout: Layout, rng: Generator
+    target: Target,
+    proposals: Sequence[Density],
+    proposal_of: Indices,
+    seeds: Population,
+    layout: Layout,
+    rng: Generator,
 ) -> Coroutine[Any, Floats, Chains]:
     """Metropolis-Hastings in which chain i draws from `proposals[proposal_of[i]]`, whatever its state.
 

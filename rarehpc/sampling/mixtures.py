@@ -49,7 +49,12 @@ class Mixture:
 
 
 def fit_density(
-    points: Floats, log_weights: Floats, family: Family, components: int | Literal["auto"], rng: Generator, previous: Mixture | None = None
+    points: Floats,
+    log_weights: Floats,
+    family: Family,
+    components: int | Literal["auto"],
+    rng: Generator,
+    previous: Mixture | None = None,
 ) -> Mixture:
     """A density of up to `components` components. "auto" takes the number with the best BIC."""
     weights = normalize(log_weights)
@@ -59,9 +64,10 @@ def fit_density(
     if components != "auto":
         return _best_fit(points, weights, family, components, rng)[1]
 
-    size = 1 / (weights @ weights)
+    size = 1 / float(weights @ weights)
     penalty = (_FAMILIES[family].parameter_count(points.shape[1]) + 1) * math.log(size + 1) / (2 * size)
-    fits, scores = [], []
+    fits: list[Mixture] = []
+    scores: list[float] = []
     # One worse fit does not end the search: four modes in a ring may fit worse in two parts than in one.
     while len(fits) < _MOST_AUTOMATIC and (len(scores) < 3 or np.argmax(scores) >= len(scores) - 2):
         likelihood, mixture = _best_fit(points, weights, family, len(fits) + 1, rng)
@@ -79,9 +85,7 @@ def fit_parts(points: Floats, masses: Floats, family: Family, previous: Mixture 
     return Mixture(parts, shares / shares.sum())
 
 
-def _best_fit(
-    points: Floats, weights: Floats, family: Family, count: int, rng: Generator
-) -> tuple[float, Mixture]:
+def _best_fit(points: Floats, weights: Floats, family: Family, count: int, rng: Generator) -> tuple[float, Mixture]:
     starts = [first_partition(points, weights, count, rng) for _ in range(_STARTS if count > 1 else 1)]
     return max((_maximize(points, weights, family, start) for start in starts), key=lambda fit: fit[0])
 

@@ -30,7 +30,7 @@ class VonMisesFisherNakagami:
         """Moment estimates from weights that sum to one."""
         dim, squares = points.shape[1], squared_norms(points)
         resultant = (weights / np.sqrt(squares)) @ points
-        resultant = denoise_mean(resultant, (1 - resultant @ resultant) * noise_factor(weights), guide)
+        resultant = denoise_mean(resultant, float(1 - resultant @ resultant) * noise_factor(weights), guide)
         length = float(np.linalg.norm(resultant))
         chi = min(length, _LONGEST_RESULTANT)
         concentration = math.atanh(chi) if dim == 1 else (chi * dim - chi**3) / (1 - chi**2)

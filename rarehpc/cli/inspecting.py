@@ -1,0 +1,69 @@
+"""The commands that read a store."""
+
+from collections import Counter
+from typing import Annotated, Any
+
+from typer import Option
+
+from rarehpc.cli.arguments import AsJson, StorePath
+from rarehpc.cli.output import print_json, print_summary
+from rarehpc.errors import InputError
+
+_SHOWN_ERRORS = 5
+
+
+def summary(
+    store: StorePath,
+    as_json: AsJson = False,
+    as_csv: Annotated[bool, Option("--csv", help="Print CSV.")] = False,
+    compare: Annotated[
+        tuple[int, int] | None,
+        Option("--compare", metavar="CASE CASE", help="Test whether two cases' estimates differ in distribution."),
+    ] = None,
+) -> None:
+    """Print each case's mean, bias, relRMSE, cost and relEff."""
+    from rarehpc.results.summary import compare_cases, summarize
+    from rarehpc.results.tables import as_csv_text
+
+    if as_csv and (as_json or compare):
+        raise InputError("--csv goes with neither --json nor --compare. Give one of them.")
+    if compare:
+        test = compare_cases(store, *compare)
+        verdict = "differ" if test["p_value"] < 0.05 else "cannot be told apart"
+        text = "Kolmogorov-Smirnov statistic {statistic:.3f}, p = {p_value:.3g}: cases {first} and {second} ".format(
+            **test
+        )
+        print_json(test) if as_json else print(f"{text}{verdict} at the 5 % level.")
+    elif as_json:
+        print_json(summarize(store).reset_index().to_dict("records"))
+    elif as_csv:
+        print(as_csv_text(summarize(store)), end="")
+    else:
+        print_summary(store)
+
+
+def status(store: StorePath, as_json: AsJson = False) -> None:
+    """Show how far a study is, and what is working on it."""
+    from rarehpc.study.status import study_status
+
+    found = study_status(store.expanduser())
+    if as_json:
+        print_json(found)
+        return
+    print(f"{store}: {found['state']}, {found['done']} of {found['total']} repetitions done")
+    if found["driver"]:
+        print(f"driver: {found['driver']}")
+    for role, jobs in found["jobs"].items():
+        for state, count in Counter(jobs.values()).items():
+            numbers = [number for number in jobs if jobs[number] == state]
+            print(f"{role} jobs {state}: {count} ({', '.join(numbers[:5])}{', ...' * (count > 5)})")
+    _print_trouble(found)
+
+
+def _print_trouble(found: dict[str, Any]) -> None:
+    for message, count in Counter(found["errors"]).most_common(_SHOWN_ERRORS):
+        print(f"error in {count} repetitions: {message}")
+    if found["log"] and found["state"] != "complete":
+        print(f"{found['log']} ends:", *found["log_tail"], sep="\n  ")
+    if found["state"] == "stopped":
+        print("Run or submit the same job to go on.")

@@ -1,0 +1,156 @@
+"""Starting and ending the workers that a `[cluster]` table asks for."""
+
+import contextlib
+import logging
+import socket
+import sys
+import time
+from collections.abc import Callable, Iterator
+from importlib.machinery import ModuleSpec
+from pathlib import Path
+from typing import Any
+
+import dask
+import psutil
+from distributed import Client, LocalCluster
+from distributed.security import Security
+
+from rarehpc.cluster.dask_pool import DaskPool, Supervisor
+from rarehpc.cluster.settings import KEPT_HEAP, LARGEST_HEAP_BLOCK, ClusterSettings
+from rarehpc.cluster.site import Site
+from rarehpc.errors import InputError, RarehpcError
+from rarehpc.validation import unknown
+
+_LOOPBACK = "127.0.0.1"
+_CONFIG: dict[str, Any] = {
+    "distributed.scheduler.allowed-failures": 0,  # the dispatcher retries, and finds the guilty solve
+    "distributed.scheduler.worker-ttl": None,  # a long solve may hold the GIL, and with it the heartbeat
+    "distributed.scheduler.http.routes": [],
+    "distributed.worker.http.routes": [],
+    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": KEPT_HEAP,
+    "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": LARGEST_HEAP_BLOCK,
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.system-monitor.gil.enabled": False,
+    "distributed.admin.large-graph-warning-threshold": "1GB",
+}
+# Ctrl-C reaches the whole process group, but it is for the driver to act on.
+_QUIET_ON_CTRL_C = "import signal\nsignal.signal(signal.SIGINT, lambda *_: None)\n"
+
+
+@contextlib.contextmanager
+def open_dask_pool(settings: ClusterSettings, site: Site | None, say: Callable[[str], None]) -> Iterator[DaskPool]:
+    with contextlib.ExitStack() as stack:
+        supervisor: Supervisor | None = None
+        if settings.kind == "external":
+            client = stack.enter_context(_connect(settings))
+        elif settings.kind == "local":
+            stack.enter_context(_main_module_hidden())
+            client = _start_scheduler(settings, Security.temporary(), _LOOPBACK, stack)
+            supervisor = _LocalWatch(settings.start_timeout)
+        else:
+            assert site is not None
+            client, supervisor = _start_on_slurm(settings, site, say, stack)
+        if settings.dashboard:
+            say(f"The dashboard is at http://{_LOOPBACK}:{settings.dashboard}/status on {socket.gethostname()}.")
+        yield stack.enter_context(contextlib.closing(DaskPool(client, supervisor)))
+
+
+def _start_on_slurm(
+    settings: ClusterSettings, site: Site, say: Callable[[str], None], stack: contextlib.ExitStack
+) -> tuple[Client, Supervisor]:
+    from rarehpc.cluster.launchers import open_launcher
+    from rarehpc.cluster.security import temporary_keys
+    from rarehpc.cluster.supervision import SlurmSupervisor
+
+    host = scheduler_host(settings)
+    site.clear_keys()
+    security = stack.enter_context(temporary_keys(site.keys))
+    client = _start_scheduler(settings, security, host, stack)
+    launcher = stack.enter_context(open_launcher(settings, site, client.scheduler.address))
+    return client, SlurmSupervisor(launcher, settings, say)
+
+
+def _start_scheduler(settings: ClusterSettings, security: Security, host: str, stack: contextlib.ExitStack) -> Client:
+    stack.enter_context(dask.config.set(_CONFIG))
+    cluster = LocalCluster(
+        n_workers=settings.worker_count if settings.kind == "local" else 0,
+        threads_per_worker=1,
+        processes=True,
+        host=host,
+        protocol="tls://",
+        security=security,
+        memory_limit=0,  # Dask would pause a worker for good over a mesh that it cannot spill
+        dashboard_address=f"{_LOOPBACK}:{settings.dashboard or 0}",
+        scheduler_kwargs={"dashboard": bool(settings.dashboard)},
+        silence_logs=logging.CRITICAL,
+        preload=[_QUIET_ON_CTRL_C],
+    )
+    stack.callback(_close_quietly, cluster)
+    client = Client(cluster, set_as_default=False)
+    stack.callback(_close_quietly, client)
+    return client
+
+
+def _close_quietly(part: Any) -> None:
+    # A worker in the middle of a solve is killed after a moment, which Dask reports as a time-out.
+    with contextlib.suppress(TimeoutError, OSError):
+        part.close()
+
+
+def interface_addresses() -> dict[str, str]:
+    cards = psutil.net_if_addrs().items()
+    return {name: entry.address for name, entries in cards for entry in entries if entry.family == socket.AF_INET}
+
+
+def scheduler_host(settings: ClusterSettings) -> str:
+    """The address at which workers reach this process. Left to itself, Dask would probe a public one."""
+    if settings.interface is not None:
+        if settings.interface not in interface_addresses():
+            raise InputError(f"cluster: {unknown('interface', settings.interface, interface_addresses())}")
+        return interface_addresses()[settings.interface]
+    try:
+        return socket.gethostbyname(socket.gethostname())
+    except OSError:
+        raise RarehpcError(
+            f"This host's name has no address. Set cluster.interface to one of: {', '.join(interface_addresses())}."
+        ) from None
+
+
+def _connect(settings: ClusterSettings) -> Client:
+    address = str(settings.address)
+    is_file = ":" not in address
+    if is_file and not Path(address).expanduser().is_file():
+        raise InputError(f'cluster: there is no scheduler file {address}. Give its path, or "tcp://host:port".')
+    where = {"scheduler_file": str(Path(address).expanduser())} if is_file else {"address": address}
+    try:
+        return Client(**where, timeout=min(settings.start_timeout, 10), set_as_default=False)
+    except (OSError, ValueError, TypeError, RuntimeError) as error:
+        raise RarehpcError(
+            f"Cannot connect to the Dask scheduler at {address}: {error}. Check that it runs and, for tls://, that "
+            "Dask's configuration names your keys."
+        ) from None
+
+
+@contextlib.contextmanager
+def _main_module_hidden() -> Iterator[None]:
+    """Keep spawned workers from running the user's script again, so that it needs no `__main__` guard."""
+    main = sys.modules["__main__"]
+    spec, main.__spec__ = getattr(main, "__spec__", None), ModuleSpec("__main__", None)
+    try:
+        yield
+    finally:
+        main.__spec__ = spec
+
+
+class _LocalWatch:
+    """Dask's nannies restart local workers. This ends the wait if they cannot."""
+
+    def __init__(self, patience: float) -> None:
+        self._patience = patience
+        self._absent_since: float | None = None
+
+    def check(self, connected: set[str]) -> str:
+        self._absent_since = None if connected else self._absent_since or time.monotonic()
+        if self._absent_since and time.monotonic() - self._absent_since > self._patience:
+            raise RarehpcError("The local workers died and did not come back. Run the same command to go on.")
+        return ""

@@ -1,0 +1,115 @@
+"""The `[cluster]` table of a job."""
+
+import datetime
+import math
+import re
+from typing import Annotated, Any, Literal
+
+import psutil
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
+
+from rarehpc.validation import Settings
+
+# Dask has workers hand freed memory back at once, which costs a solver a quarter of its time in page faults.
+KEPT_HEAP, LARGEST_HEAP_BLOCK = 2**27, 2**25
+_SLURM_TIME = re.compile(r"(?:(\d+)-)?(\d+)(?::(\d+))?(?::(\d+))?", re.ASCII)
+_WORDED_TIME = re.compile(r"(\d+(?:\.\d+)?) ?(s|sec|m|min|h|d)", re.ASCII)
+_SIZE = re.compile(r"(\d+(?:\.\d+)?) ?(?:([KMGT])(?:I?B)?)?", re.ASCII)
+
+
+def parse_time(value: Any) -> int:
+    """Seconds, from any of SLURM's spellings or a number with a unit."""
+    text = value.isoformat() if isinstance(value, datetime.time) else str(value).strip().lower()
+    seconds = 0.0
+    if text in ("unlimited", "infinite"):
+        return 0
+    if match := _WORDED_TIME.fullmatch(text):
+        seconds = float(match[1]) * {"s": 1, "m": 60, "h": 3600, "d": 86400}[match[2][0]]
+    elif match := _SLURM_TIME.fullmatch(text.removesuffix(".0")):
+        days, *fields = match.groups()
+        units = (3600, 60, 1) if days or fields[2] else (60, 1, 0)
+        seconds = 86400 * int(days or 0) + sum(int(n or 0) * unit for n, unit in zip(fields, units, strict=True))
+        if seconds == 0:
+            return 0
+    if not seconds:
+        raise ValueError('Use minutes, "MM:SS", "HH:MM:SS", "D-HH", "D-HH:MM", "D-HH:MM:SS", or a unit as in "2h".')
+    return math.ceil(seconds)
+
+
+def parse_memory(value: Any) -> int:
+    """Mebibytes, which is also what SLURM takes a bare number for."""
+    match = _SIZE.fullmatch(str(value).strip().upper())
+    if match is None or (not match[2] and 0 < float(match[1]) < 100):
+        raise ValueError('Give a size with its unit, such as "4G" or "500M". To SLURM a bare number is megabytes.')
+    return math.ceil(float(match[1]) * 1024.0 ** ("KMGT".index(match[2] or "M") - 1))
+
+
+def _word(text: str) -> str:
+    if not re.fullmatch(r"[\w.,:@+/=-]+", text):
+        raise ValueError("Use one word, with no spaces, quotes or $.")
+    return text
+
+
+def _directive(text: str) -> str:
+    text = text.strip().removeprefix("#SBATCH").strip()
+    if not text.startswith("-") or not text.isprintable():
+        raise ValueError('Write each directive on one line, as in "--qos=long".')
+    return text
+
+
+def _listed(value: Any) -> Any:
+    return [value] if isinstance(value, str) else value
+
+
+def available_cores() -> int:
+    process = psutil.Process()
+    allowed = len(process.cpu_affinity()) if hasattr(process, "cpu_affinity") else math.inf
+    return int(min(allowed, psutil.cpu_count() or 1))
+
+
+Seconds = Annotated[int, BeforeValidator(parse_time)]  # 0 is no limit
+Mebibytes = Annotated[int, BeforeValidator(parse_memory)]
+Word = Annotated[str, AfterValidator(_word)]
+Directives = Annotated[list[Annotated[str, AfterValidator(_directive)]], BeforeValidator(_listed)]
+Placement = Literal["auto", "client", "workers"]
+
+
+class ClusterSettings(Settings):
+    kind: Literal["local", "slurm", "serial", "external"] = "local"
+    workers: Annotated[int, Field(ge=1, le=10_000)] | None = None
+    placement: Placement = "auto"
+    dashboard: Annotated[int, Field(ge=1024, le=65535)] | None = None
+    address: str | None = None
+
+    launcher: Literal["sbatch", "srun"] = "sbatch"
+    cores: Annotated[int, Field(ge=1)] = 1
+    memory: Mebibytes | None = None
+    walltime: Seconds = 3600
+    partition: Word | None = None
+    account: Word | None = None
+    interface: Word | None = None
+    setup: Annotated[list[str], BeforeValidator(_listed)] = Field(default_factory=list)
+    directives: Directives = Field(default_factory=list)
+    skip_directives: Directives = Field(default_factory=list)
+    driver_walltime: Seconds | None = None
+    driver_memory: Mebibytes | None = None
+    start_timeout: Annotated[float, Field(ge=1)] = 120
+    profile: str | None = None
+
+    @model_validator(mode="after")
+    def _require_by_kind(self) -> "ClusterSettings":
+        if self.kind == "slurm" and self.workers is None:
+            raise ValueError('kind = "slurm" needs workers, the number of worker processes.')
+        if self.kind == "external" and not self.address:
+            raise ValueError('kind = "external" needs address: "tcp://host:port", or the path of a scheduler file.')
+        return self
+
+    @property
+    def worker_count(self) -> int:
+        return 1 if self.kind == "serial" else self.workers or available_cores()
+
+    @property
+    def job_sizes(self) -> list[int]:
+        """The workers of each SLURM job."""
+        full, rest = divmod(self.worker_count, self.cores)
+        return [self.cores] * full + [rest] * (rest > 0)

@@ -1,0 +1,135 @@
+"""A job file, checked in full before any work starts."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any
+
+from pydantic import BeforeValidator, Field
+
+from rarehpc.bundled import bundled, canonical
+from rarehpc.cluster.settings import ClusterSettings
+from rarehpc.errors import InputError
+from rarehpc.estimators.methods import METHODS
+from rarehpc.study.cases import Case, expand
+from rarehpc.study.job_text import read_toml
+from rarehpc.validation import Settings, check, unknown
+
+MOST_ROWS = 10**7
+
+
+def _named(value: Any) -> Any:
+    return {"name": value} if isinstance(value, str) else value
+
+
+def _tables(value: Any) -> Any:
+    return [_named(item) for item in (value if isinstance(value, list) else [value])]
+
+
+class _Document(Settings):
+    repetitions: Annotated[int, Field(ge=1, le=MOST_ROWS)] = 1
+    seed: Annotated[int, Field(ge=0, lt=2**63)] = 0
+    store: Annotated[str, Field(min_length=1)] | None = None
+    problem: dict[str, Any]
+    method: Annotated[list[dict[str, Any]], Field(min_length=1), BeforeValidator(_tables)]
+    cluster: dict[str, Any] = Field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Job:
+    path: Path
+    text: str
+    overrides: dict[str, Any]
+    repetitions: int
+    seed: int
+    store: Path
+    cases: list[Case]
+    cluster: ClusterSettings
+
+
+def builtin_jobs() -> dict[str, Path]:
+    return bundled("jobs", ".toml")
+
+
+def site_profiles() -> dict[str, Path]:
+    return bundled("slurm", ".toml")
+
+
+def load_job(
+    name: str | os.PathLike[str], overrides: Mapping[str, Any] | None = None, folder: Path | None = None
+) -> Job:
+    """`overrides` has keys such as "method.samples". Paths in the job start from `folder`, by default its own."""
+    path = _find(os.fspath(name), builtin_jobs(), Path(), "job")
+    folder = folder or path.resolve().parent
+    text, tables = read_toml(path)
+    for key, convert in ("problem", _named), ("method", _tables):
+        if key in tables:
+            tables[key] = convert(tables[key])
+    for key, value in (overrides or {}).items():
+        _override(tables, key, value)
+    document = check(_Document, tables, path.name)
+    changed = (overrides or {}).keys() & {"cluster.workers", "cluster.kind"}
+    if changed == {"cluster.workers"} and canonical(str(document.cluster.get("kind"))) == "serial":
+        document.cluster["kind"] = "local"
+    cluster = _cluster(document.cluster, folder)
+    cases = expand(document.problem, document.method, folder)
+    if len(cases) * document.repetitions > MOST_ROWS:
+        raise InputError(
+            f"{len(cases)} cases x {document.repetitions} repetitions is more than a store holds ({MOST_ROWS:,} rows). "
+            "Split the job."
+        )
+    store = Path(document.store or f"results/{path.stem}.zarr").expanduser()
+    return Job(path, text, dict(overrides or {}), document.repetitions, document.seed, store, cases, cluster)
+
+
+def _find(name: str, builtins: dict[str, Path], folder: Path, kind: str) -> Path:
+    path = folder / Path(name).expanduser()
+    if path.is_file() or path.suffix or "/" in name:
+        return path
+    if canonical(name) not in builtins:
+        raise InputError(f"{unknown(kind, name, builtins)} Or give the path of a .toml file.")
+    return builtins[canonical(name)]
+
+
+def _cluster(table: dict[str, Any], folder: Path) -> ClusterSettings:
+    if isinstance(table.get("profile"), str):
+        _, profile = read_toml(_find(table["profile"], site_profiles(), folder, "profile"))
+        shared = profile.get("cluster", profile)
+        table = (shared if isinstance(shared, dict) else profile) | table
+    return check(ClusterSettings, table, "cluster")
+
+
+def _override(tables: dict[str, Any], key: str, value: Any) -> None:
+    *sections, last = key.split(".")
+    if not sections and last in ("problem", "method"):
+        tables[last] = _named(value) if last == "problem" else _tables(value)
+        return
+    is_method = sections[:1] == ["method"]
+    targets = _chosen_methods(tables.get("method", []), sections[1:], last, key) if is_method else [tables]
+    for table in targets:
+        for section in [] if is_method else sections:
+            table = table.setdefault(section, {})
+            if not isinstance(table, dict):
+                raise InputError(f"--set {key}: {section} is not a table. Use a key such as problem.backend.")
+        table[last] = value
+
+
+def _chosen_methods(methods: list[Any], selector: list[str], option: str, key: str) -> list[dict[str, Any]]:
+    """The tables that `method.OPTION`, `method.NAME.OPTION` or `method.INDEX.OPTION` means."""
+    methods = [table for table in methods if isinstance(table, dict)]
+    names = [canonical(str(table.get("name"))) for table in methods]
+    if selector:
+        wanted = canonical(".".join(selector))
+        chosen = [table for index, table in enumerate(methods) if wanted in (names[index], str(index))]
+        if not chosen:
+            raise InputError(
+                f"--set {key}: {unknown('method', wanted, dict.fromkeys(names))} Or give its index, from 0."
+            )
+        return chosen
+    having = [
+        t
+        for t, name in zip(methods, names, strict=True)
+        if name in METHODS and option in METHODS[name].options.model_fields
+    ]
+    return having or methods  # where no method has it, the check names the nearest option

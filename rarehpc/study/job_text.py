@@ -1,0 +1,70 @@
+"""Reading TOML as people save it."""
+
+import codecs
+import tomllib
+from pathlib import Path
+from typing import Any
+
+from rarehpc.errors import InputError
+
+MOST_BYTES = 2**20
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_UNREADABLE = "\N{REPLACEMENT CHARACTER}"
+_HINTS = {
+    "\u2018\u2019\u201c\u201d\u201e": 'Use straight quotes (").',
+    "\N{NO-BREAK SPACE}\N{ZERO WIDTH SPACE}": "The line holds an invisible character; type it again.",
+    "\N{MINUS SIGN}\N{EN DASH}": "Use a plain minus (-).",
+    "\\": "Write paths with forward slashes, or in single quotes.",
+}
+
+
+def read_toml(path: Path) -> tuple[str, dict[str, Any]]:
+    """The text of a file, and its tables."""
+    try:
+        with path.open("rb") as file:
+            data = file.read(MOST_BYTES + 1)
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
+    if len(data) > MOST_BYTES:
+        raise InputError(f"{path} is larger than 1 MiB, the limit for a job file. Keep data in a file of its own.")
+    text = data.decode(_encoding(data), errors="replace").replace("\r\n", "\n").replace("\r", "\n")
+    try:
+        tables = tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path} is not valid TOML: {error}.{_hint(text, str(error))}") from None
+    if _UNREADABLE in repr(tables):  # in a comment it does no harm
+        raise InputError(f"{path} has letters in an unknown encoding. Save it as UTF-8.")
+    return text, tables
+
+
+def parse_value(text: str) -> Any:
+    """A value typed on the command line: as in TOML, but a text needs no quotes, in a list neither."""
+    try:
+        (value,) = tomllib.loads(f"value = {text}").values()
+    except (ValueError, RecursionError):
+        if text.startswith("[") and text.endswith("]"):
+            return [parse_value(item.strip()) for item in text[1:-1].split(",")]
+        return {"true": True, "false": False}.get(text.lower(), text)
+    return value
+
+
+def _encoding(data: bytes) -> str:
+    for mark, encoding in _MARKS:
+        if data.startswith(mark):
+            return encoding
+    if b"\0" in data[:2]:
+        return "utf-16-be" if data[0] == 0 else "utf-16-le"
+    return "utf-8-sig"
+
+
+def _hint(text: str, message: str) -> str:
+    _, found, place = message.rpartition("(at line ")
+    line = text.split("\n")[int(place.split(",")[0]) - 1] if found else text.rstrip().rpartition("\n")[2]
+    hints = [hint for characters, hint in _HINTS.items() if set(characters) & set(line)]
+    usual = "Texts need quotes, decimals are written as 0.5, true and false are in lower case, and a key is set once."
+    return f"\n  {line[:200]!r}\n{hints[0] if hints else usual}"

@@ -1,0 +1,143 @@
+"""What a job adds to a store, and what is left to run."""
+
+import copy
+import datetime
+import hashlib
+import json
+import platform
+import socket
+from collections.abc import Iterator
+from importlib.metadata import PackageNotFoundError, version
+from itertools import groupby
+from typing import Any
+
+import numpy as np
+
+from rarehpc.errors import InputError
+from rarehpc.results.layout import CaseRecord, Manifest
+from rarehpc.study.engine import Repetition
+from rarehpc.study.job import Job
+
+_PACKAGES = (
+    "rarehpc",
+    "numpy",
+    "scipy",
+    "numba",
+    "dask",
+    "distributed",
+    "zarr",
+    "fenics-dolfinx",
+    "dolfinx-solver-real",
+)
+_KEPT_RUNS = 100
+_PROBLEMS_AT_ONCE = 4  # so that workers can keep each one's mesh and solver
+
+
+def merged_manifest(job: Job, stored: Manifest, results: np.ndarray, accept_edits: bool) -> Manifest:
+    """`results` marks the rows that hold an estimate. Anything that would not fit with them is refused."""
+    if job.seed != stored.seed and results.any():
+        raise InputError(
+            f"{job.store} was made with seed = {stored.seed}, not {job.seed}. Use that seed to extend it, or give "
+            "another store with --store."
+        )
+    manifest = copy.deepcopy(stored)
+    manifest.seed = job.seed
+    places = {record.key: place for place, record in enumerate(manifest.cases)}
+    in_use = {record.problem: record for record, rows in zip(stored.cases, results, strict=True) if rows.any()}
+    for case in job.cases:
+        new = case.record(job.repetitions)
+        if new.key not in places:
+            # Beside cases of the old code, a new one would be compared with them as if it were the same model.
+            if new.problem in in_use and in_use[new.problem].code != new.code and not accept_edits:
+                raise _edited(job, in_use[new.problem])
+            manifest.cases.append(new)
+        else:
+            old = manifest.cases[places[new.key]]
+            if results[places[new.key]].any():
+                _check_unchanged(job, old, new, accept_edits)
+            new.origin = old.origin if accept_edits or (old.code, old.files) == (new.code, new.files) else new.origin
+            new.given = list(dict.fromkeys(old.given + new.given))
+            new.repetitions, new.levels = max(old.repetitions, new.repetitions), max(old.levels, new.levels)
+            manifest.cases[places[new.key]] = new
+        manifest.sources[new.code] = case.origin.recipe.source.decode(errors="replace")
+    return manifest
+
+
+def _check_unchanged(job: Job, old: CaseRecord, new: CaseRecord, accept_edits: bool) -> None:
+    for name in old.options.keys() & new.options.keys():
+        if old.options[name] != new.options[name]:
+            raise InputError(
+                f"The default of {name} was {old.options[name]!r} when {job.store} was made, and is "
+                f"{new.options[name]!r} now. Give another store with --store."
+            )
+    if (old.code, old.files) != (new.code, new.files) and not accept_edits:
+        raise _edited(job, old)
+
+
+def _edited(job: Job, old: CaseRecord) -> InputError:
+    return InputError(
+        f"The problem {old.problem}, or a file that it uses, has changed since {job.store} was written, so new "
+        "results would not fit with the old. Give another store with --store. If the change cannot alter any value "
+        "of g, add --accept-edits."
+    )
+
+
+def describe_run(job: Job, accept_edits: bool) -> dict[str, Any]:
+    """How the store was made, for its attributes and its list of runs."""
+    versions = {"python": platform.python_version()}
+    for package in _PACKAGES:
+        try:
+            versions[package] = version(package)
+        except PackageNotFoundError:
+            continue
+    return {
+        "job": job.text,
+        "overrides": json.dumps(job.overrides, default=str) if job.overrides else "",
+        "versions": versions,
+        "started": datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds"),
+        "host": socket.gethostname(),
+        "accepted_edits": accept_edits,
+    }
+
+
+def note_run(manifest: Manifest, run: dict[str, Any]) -> None:
+    manifest.runs = [*manifest.runs[:1], *manifest.runs[1:][-_KEPT_RUNS:], run]
+
+
+class Plan:
+    """The repetitions of a job that a store lacks."""
+
+    def __init__(self, job: Job, manifest: Manifest, results: np.ndarray) -> None:
+        self._job = job
+        places = {record.key: place for place, record in enumerate(manifest.cases)}
+        self.place = {case: places[case.key] for case in job.cases}
+        self.missing = np.zeros((manifest.sizes["case"], manifest.sizes["repetition"]), bool)
+        self.missing[list(self.place.values()), : job.repetitions] = True
+        self.missing[: results.shape[0], : results.shape[1]] &= ~results
+        self._tags = [_journal_tag(manifest.seed, record) for record in manifest.cases]
+        self._unfinished = {
+            tag: ~results[place] if place < len(results) else [] for place, tag in enumerate(self._tags)
+        }
+
+    def __len__(self) -> int:
+        return int(self.missing.sum())
+
+    def __contains__(self, owner: Any) -> bool:
+        """Whether journalled values can still be of use, to this job or another on the same store."""
+        rows = self._unfinished.get(owner[0], [])
+        return owner[1] < len(rows) and bool(rows[owner[1]])
+
+    def __iter__(self) -> Iterator[Repetition]:
+        """Repetition by repetition, so that an unfinished study has a little of every case."""
+        by_problem = [list(cases) for _, cases in groupby(self._job.cases, key=lambda case: case.model)]
+        for first in range(0, len(by_problem), _PROBLEMS_AT_ONCE):
+            cases = [case for group in by_problem[first : first + _PROBLEMS_AT_ONCE] for case in group]
+            for number, column in enumerate(self.missing[[self.place[case] for case in cases]].T):
+                for case in (cases[index] for index in column.nonzero()[0]):
+                    yield Repetition(case, number, (self._tags[self.place[case]], number))
+
+
+def _journal_tag(seed: int, record: CaseRecord) -> int:
+    """Values are replayed only into the case, seed and code that they came from."""
+    text = json.dumps([seed, record.key, record.origin], sort_keys=True)
+    return int(hashlib.sha256(text.encode()).hexdigest()[:16], 16)

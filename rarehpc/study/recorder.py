@@ -1,0 +1,50 @@
+"""Getting finished rows into the store, and values into the journal, every few seconds."""
+
+import json
+import time
+from typing import Any
+
+from rarehpc.arrays import as_json
+from rarehpc.results.lock import StoreLock
+from rarehpc.results.store import Store
+from rarehpc.study.engine import Repetition
+from rarehpc.study.journal import Journal
+from rarehpc.study.plan import Plan
+from rarehpc.study.tasks import Row
+
+_SOONEST, _LATEST = 1.0, 10.0  # seconds between flushes
+_TIME_SHARE = 0.03  # that flushing may take, within those limits
+
+
+class Recorder:
+    def __init__(self, store: Store, lock: StoreLock, journal: Journal, plan: Plan) -> None:
+        self._store, self._lock, self._journal, self._plan = store, lock, journal, plan
+        self._rows: dict[Repetition, dict[str, Any]] = {}
+        self._due = time.monotonic() + _SOONEST
+
+    def add(self, repetition: Repetition, row: Row) -> None:
+        result = row.result
+        self._rows[repetition] = result.to_dict() | {
+            "interval_low": result.interval[0],
+            "interval_high": result.interval[1],
+            "seconds": row.seconds,
+            "warnings": "\n".join(result.warnings).encode(errors="replace").decode(),
+            "history": json.dumps(as_json(result.history), separators=(",", ":")),
+        }
+
+    def flush_if_due(self) -> None:
+        if time.monotonic() >= self._due:
+            self.flush()
+
+    def flush(self) -> None:
+        start = time.monotonic()
+        self._lock.check()
+        if self._rows:
+            cases = [self._plan.place[repetition.case] for repetition in self._rows]
+            self._store.write(cases, [repetition.number for repetition in self._rows], list(self._rows.values()))
+            for repetition in self._rows:
+                self._journal.forget(repetition.owner)
+            self._rows.clear()
+        self._journal.flush()
+        now = time.monotonic()
+        self._due = now + min(max((now - start) / _TIME_SHARE, _SOONEST), _LATEST)

@@ -1,0 +1,57 @@
+"""How far a study is, and what is working on it."""
+
+from collections import Counter, deque
+from pathlib import Path
+from typing import Any
+
+import zarr
+
+from rarehpc.cluster import slurm
+from rarehpc.cluster.site import Site
+from rarehpc.results.layout import RUN_GROUP, read_manifest
+from rarehpc.results.lock import current_holder
+from rarehpc.results.reading import read_variable
+from rarehpc.study.submission import live_jobs
+
+_LOG_LINES = 8
+
+
+def study_status(store: Path) -> dict[str, Any]:
+    manifest, holder = read_manifest(store), current_holder(store)
+    root = zarr.open_group(store, mode="r", use_consolidated=False)
+    done, status, warnings = (read_variable(root, manifest, name) for name in ("done", "status", "warnings"))
+    errors = Counter(text.partition("\n")[0] for text in warnings[done & (status == "error")].tolist())
+    total = sum(case.repetitions for case in manifest.cases)
+    try:
+        jobs = live_jobs(store)
+    except slurm.SlurmError:  # the store may have been copied off its cluster
+        jobs = {}
+
+    if holder:
+        state = "running"
+    elif jobs.get("driver"):
+        state = "queued"
+    elif total and done.sum() == total:
+        state = "finished with errors" if errors else "complete"
+    else:
+        state = "stopped"
+    log = Site(store / RUN_GROUP).logs / "driver.log"
+    return {
+        "state": state,
+        "done": int(done.sum()),
+        "total": total,
+        "errors": dict(errors),
+        "driver": str(holder or ""),
+        "jobs": {role: {number: _describe(job) for number, job in found.items()} for role, found in jobs.items()},
+        "log": str(log) if log.exists() else "",
+        "log_tail": _tail(log) if log.exists() else [],
+    }
+
+
+def _describe(job: slurm.JobState) -> str:
+    return f"queued ({job.reason})" if job.state == "PENDING" else job.state.lower()
+
+
+def _tail(log: Path) -> list[str]:
+    with log.open(errors="replace") as file:
+        return [line.rstrip() for line in deque(file, _LOG_LINES)]

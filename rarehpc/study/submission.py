@@ -1,0 +1,123 @@
+"""Sending a study's driver through sbatch, and stopping a study wherever it runs."""
+
+import os
+import shlex
+import signal
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import zarr
+
+from rarehpc.cluster import slurm
+from rarehpc.cluster.site import Site
+from rarehpc.errors import RarehpcError
+from rarehpc.results.durable import explaining_disk_errors
+from rarehpc.results.layout import RUN_GROUP, read_manifest
+from rarehpc.results.lock import current_holder, in_use_message
+from rarehpc.results.reading import read_variable
+from rarehpc.results.store import ensure_store
+from rarehpc.study.job import Job
+from rarehpc.study.plan import merged_manifest
+from rarehpc.study.study import results_mask
+
+_STOP_SECONDS = 30
+
+
+@dataclass(frozen=True)
+class Submission:
+    """`flags` are those of `rarehpc run` that the driver gets."""
+
+    job: Job
+    flags: Sequence[str]
+
+    @property
+    def site(self) -> Site:
+        return Site(self.job.store / RUN_GROUP)
+
+    @property
+    def log(self) -> Path:
+        return self.site.logs / "driver.log"
+
+    def preview(self) -> str:
+        """Both scripts, each under the command that submits it."""
+        from rarehpc.cluster.launchers import worker_arguments
+        from rarehpc.cluster.scripts import worker_script
+
+        cluster = self.job.cluster
+        parts = [f"# ---- driver: {shlex.join(['sbatch', *self._arguments()])}\n{self._script()}"]
+        if cluster.kind == "slurm":
+            sizes = cluster.job_sizes
+            command = shlex.join(["sbatch", *worker_arguments(self.site)]) if cluster.launcher == "sbatch" else "srun"
+            script = worker_script(cluster, self.site, "tls://DRIVER:PORT", "NAME", sizes[0])
+            parts.append(f"# ---- workers, {len(sizes)} of these: {command}\n{script}")
+        return "\n".join(parts)
+
+    def submit(self, accept_edits: bool) -> str:
+        """Everything that the driver would refuse is refused here, before the wait in the queue."""
+        store, script, arguments = self.job.store, self._script(), self._arguments()
+        if waiting := slurm.live_jobs_named(self.site.driver_name):
+            raise RarehpcError(f"{store} already has a driver, job {min(waiting)}. Wait, or use `rarehpc cancel`.")
+        with explaining_disk_errors(store):
+            ensure_store(store.resolve(), self.job.seed)
+            if holder := current_holder(store):
+                raise RarehpcError(in_use_message(store, holder))
+            manifest, root = read_manifest(store), zarr.open_group(store, mode="r", use_consolidated=False)
+            results = results_mask(read_variable(root, manifest, "status"), read_variable(root, manifest, "done"))
+            merged_manifest(self.job, manifest, results, accept_edits)
+            self.site.logs.mkdir(exist_ok=True)
+            self._snapshot.write_text(self.job.text, encoding="utf-8")
+        try:
+            return slurm.submit(script, arguments)
+        except slurm.SlurmError as error:
+            raise RarehpcError(f"SLURM rejected the driver's job:\n{error}\nCorrect [cluster] to match.") from None
+
+    @property
+    def _snapshot(self) -> Path:
+        """The driver reads a copy, since users edit the job file while it waits in the queue."""
+        return self.site.folder / "job.toml"
+
+    def _arguments(self) -> list[str]:
+        return [f"--job-name={self.site.driver_name}", f"--output={self.site.log_pattern(self.log.name)}"]
+
+    def _script(self) -> str:
+        from rarehpc.cluster.scripts import driver_script
+
+        places = [f"--folder={self.job.path.resolve().parent}", f"--store={self.job.store.resolve()}"]
+        return driver_script(self.job.cluster, self.site, ["run", str(self._snapshot), *self.flags, *places])
+
+
+def live_jobs(store: Path) -> dict[str, dict[str, slurm.JobState]]:
+    """The queued and running SLURM jobs of a store, by role. Empty where there is no SLURM to ask."""
+    site = Site(store / RUN_GROUP)
+    if not (slurm.is_installed() and site.logs.exists()):
+        return {}
+    return {
+        "driver": slurm.live_jobs_named(site.driver_name),
+        "worker": slurm.live_jobs_named(site.worker_name),
+    }
+
+
+def cancel_study(store: Path) -> list[str]:
+    """Stop the driver, which saves its work first, and then the workers. Returns what was stopped."""
+    read_manifest(store)
+    jobs, holder = live_jobs(store), current_holder(store)
+    stopped = [f"{role} job {number}" for role, states in jobs.items() for number in states]
+    if jobs.get("driver"):
+        slurm.call("scancel", *jobs["driver"])
+    elif holder and holder.is_on_this_host:
+        try:
+            os.kill(holder.pid, signal.SIGTERM)
+        except PermissionError:
+            raise RarehpcError(f"{holder} belongs to another user, who has to stop it.") from None
+        stopped.append(str(holder))
+    elif holder:
+        how = f"scancel {holder.slurm_job}" if holder.slurm_job else f"kill {holder.pid} on that host"
+        raise RarehpcError(f"The study runs as {holder}, which rarehpc did not submit. Stop it with: {how}")
+    until = time.monotonic() + _STOP_SECONDS
+    while current_holder(store) and time.monotonic() < until:
+        time.sleep(0.2)
+    if jobs:
+        slurm.call(*slurm.cancel_command(Site(store / RUN_GROUP).worker_name))
+    return stopped
