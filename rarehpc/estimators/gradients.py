@@ -2,11 +2,20 @@
 
 import numpy as np
 
-from rarehpc.arrays import Floats
-from rarehpc.estimators.protocol import Asking, Request
+from rarehpc.arrays import Floats, Indices
+from rarehpc.estimators.protocol import Asking, Fraction, Options, Request
 from rarehpc.model.problem import Shape
 
 _BATCH_NUMBERS = 2**23
+
+
+class GradientOptions(Options):
+    gradient_step: Fraction = 1e-5
+
+
+def batches(count: int, dim: int) -> list[Indices]:
+    """The numbers of `count` points, in as few requests as memory allows."""
+    return np.array_split(np.arange(count), 1 + count * dim // _BATCH_NUMBERS)
 
 
 def ask_gradients(points: Floats, values: Floats, level: int, shape: Shape, step: float) -> Asking[Floats]:
@@ -15,7 +24,7 @@ def ask_gradients(points: Floats, values: Floats, level: int, shape: Shape, step
         return (yield Request(points, level, gradient=True))
     dim = points.shape[1]
     shifted = np.empty(points.size)
-    for entries in np.array_split(np.arange(points.size), 1 + points.size * dim // _BATCH_NUMBERS):
+    for entries in batches(points.size, dim):
         neighbours = points[entries // dim]
         neighbours[np.arange(len(entries)), entries % dim] += step
         shifted[entries] = yield Request(neighbours, level)

@@ -9,7 +9,7 @@ from numpy.random import Generator
 
 from rarehpc.bundled import canonical
 from rarehpc.errors import InputError
-from rarehpc.estimators import monte_carlo, sequential, subset
+from rarehpc.estimators import first_order, monte_carlo, second_order, sequential, subset
 from rarehpc.estimators.protocol import Estimation, Options, Trace
 from rarehpc.model.problem import Shape
 from rarehpc.validation import check, unknown
@@ -38,6 +38,8 @@ METHODS = {
         sequential.multilevel_sequential_importance_sampling,
         sequential.MultilevelSequentialOptions,
     ),
+    "form": Definition("first-order reliability method", first_order.first_order, first_order.FirstOrderOptions),
+    "sorm": Definition("second-order reliability method", second_order.second_order, first_order.FirstOrderOptions),
 }
 DEFAULT_METHOD = "sus"
 SAMPLE_COPIES = 6  # that a method holds at once, roughly
