@@ -1,0 +1,19 @@
+"""Limit states that are not Python functions, and so must be told the inputs' names."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+from rarehpc.arrays import Floats
+
+LimitState = Callable[[Floats], Any]
+Columns = Mapping[str, int | slice]  # where each input stands in a row; a field has a slice
+
+
+class Connector(ABC):
+    files: tuple[Path, ...] = ()
+
+    @abstractmethod
+    def connect(self, columns: Columns) -> LimitState:
+        """A function of one point or of rows of points. Raises InputError if the inputs do not fit."""

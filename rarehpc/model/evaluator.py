@@ -1,0 +1,124 @@
+"""Calling one level's g and gradient, and checking what they return."""
+
+import math
+from collections.abc import Callable
+from numbers import Integral
+from typing import Any, Literal
+
+import numpy as np
+
+from rarehpc.arrays import Floats
+from rarehpc.errors import InputError, ModelError, describe
+from rarehpc.model.connector import Connector, LimitState
+from rarehpc.model.inputs import Inputs
+
+System = Literal["series", "parallel"] | int
+NAN_VALUES = {"raise": math.nan, "fail": -math.inf, "safe": math.inf}
+_NUMBERS_PER_CALL = 2**23  # a field turns a few variables into many values
+
+
+class Evaluator:
+    """One level as a function of its `dim` standard normal variables."""
+
+    def __init__(
+        self,
+        g: LimitState | Connector,
+        gradient: LimitState | None,
+        inputs: Inputs,
+        dim: int,
+        system: System | None,
+        vectorized: bool,
+        on_nan: str,
+    ) -> None:
+        is_count = isinstance(system, Integral) and not isinstance(system, bool) and int(system) >= 1
+        if not (is_count or system in (None, "series", "parallel")):
+            raise InputError(
+                f'system = {system!r} is not allowed. Use "series", "parallel", or the number of components that '
+                "must fail."
+            )
+        self.inputs, self.dim = inputs, dim
+        self._g = g.connect(inputs.columns) if isinstance(g, Connector) else g
+        self._gradient, self._system, self._vectorized, self._on_nan = gradient, system, vectorized, on_nan
+
+    def values(self, u: Floats) -> Floats:
+        return self._in_blocks(self._values, u) if len(u) else np.empty(0)
+
+    def gradients(self, u: Floats) -> Floats:
+        return self._in_blocks(self._gradients, u) if len(u) else np.empty(u.shape)
+
+    def _in_blocks(self, compute: Callable[[Floats], Floats], u: Floats) -> Floats:
+        rows = max(1, _NUMBERS_PER_CALL // self.inputs.width)
+        if len(u) <= rows:
+            return compute(u)
+        return np.concatenate([compute(u[start : start + rows]) for start in range(0, len(u), rows)])
+
+    def _values(self, u: Floats) -> Floats:
+        components = self._components(u)
+        if self._system is None:
+            return components[:, 0]
+        return components[np.arange(len(u)), self._deciding(components)]
+
+    def _components(self, u: Floats) -> Floats:
+        """The values of g, with a column for each component of a system."""
+        returned = self._call("g", self._g, u)
+        if returned.ndim not in (1, 2) or len(returned) != len(u) or returned.size == 0:
+            fix = " If g takes one point at a time, give the Problem vectorized=False." * self._vectorized
+            fix += " For a system, stack the components with np.column_stack." * (self._system is not None)
+            raise ModelError(f"g returned shape {returned.shape} for {len(u)} points, not one value per point.{fix}")
+        values = returned.reshape(len(u), -1)
+        if self._system is None and values.shape[1] > 1:
+            raise ModelError(
+                f"g returned shape {returned.shape} for {len(u)} points, not one value per point. If these are "
+                'several limit states, give the Problem system="series" or system="parallel".'
+            )
+        missing = np.isnan(values)
+        if not missing.any():
+            return values
+        if self._on_nan == "raise":
+            raise ModelError(
+                f"g returned NaN at {self.inputs.show(u[missing.any(axis=1).argmax()])}. Fix the model, or give "
+                'the Problem on_nan="fail" or on_nan="safe" to say what such points mean.'
+            )
+        return np.where(missing, NAN_VALUES[self._on_nan], values)
+
+    def _deciding(self, components: Floats) -> np.ndarray:
+        """The component whose failure completes the system's: the k-th lowest where k must fail."""
+        count = components.shape[1]
+        needed = 1 if self._system == "series" else count if self._system == "parallel" else int(self._system or 1)
+        if needed > count:
+            raise ModelError(f"system = {needed} needs as many components, but g returned {count}. Lower it.")
+        return np.argpartition(components, needed - 1, axis=1)[:, needed - 1]
+
+    def _gradients(self, u: Floats) -> Floats:
+        if self._gradient is None:
+            raise InputError("This level has no gradient. Give one as Problem(..., gradient=...).")
+        rows = self._call("gradient", self._gradient, u)
+        components = None if self._system is None else self._components(u)
+        shape = (*((len(u),) if components is None else components.shape), self.inputs.width)
+        if rows.shape != shape:
+            each = "point" if components is None else "point and component"
+            raise ModelError(f"gradient returned shape {rows.shape}. It must return a row per {each}, {shape}.")
+        if components is not None:
+            rows = rows[np.arange(len(u)), self._deciding(components)]
+        if self._on_nan == "raise" and np.isnan(rows).any():
+            raise ModelError(
+                f"gradient returned NaN at {self.inputs.show(u[np.isnan(rows).any(axis=1).argmax()])}. Fix it, or "
+                "leave it out so that finite differences are used."
+            )
+        return self.inputs.pull_back(u, rows)
+
+    def _call(self, name: str, function: LimitState, u: Floats) -> Floats:
+        x = self.inputs.to_physical(u)
+        answers: list[Any] = []
+        try:
+            if not self._vectorized:
+                answers.extend(np.array(function(point)) for point in x)  # copies, as g may reuse one array
+            returned = np.asarray(function(x) if self._vectorized else answers)
+        except (Exception, SystemExit) as error:
+            is_known = not self._vectorized and len(answers) < len(u)
+            place = f"At {self.inputs.show(u[len(answers)])}, " if is_known else ""
+            raise ModelError(f"{place}{name} raised {describe(error)}") from error
+        if returned.dtype.kind not in "fiu":
+            meaning = ", <= 0 for failure" * (name == "g")
+            raise ModelError(f"{name} returned values of type {returned.dtype}. It must return real numbers{meaning}.")
+        return returned.astype(float)
