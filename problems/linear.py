@@ -7,6 +7,7 @@ dimension reduction for rare event simulation", equation (5.2).
 import math
 from typing import Annotated
 
+import numpy as np
 from pydantic import Field
 
 import rarehpc as rh
@@ -16,6 +17,7 @@ def problem(dim: Annotated[int, Field(ge=1)] = 100, beta: float = 3.5) -> rh.Pro
     return rh.Problem(
         lambda u: beta - u.sum(axis=1) / math.sqrt(dim),
         dim=dim,
+        gradient=lambda u: np.full_like(u, -1 / math.sqrt(dim)),
         reference=math.erfc(beta / math.sqrt(2)) / 2,
         reference_source="exact: Phi(-beta)",
     )
