@@ -9,7 +9,17 @@ from numpy.random import Generator
 
 from rarehpc.bundled import canonical
 from rarehpc.errors import InputError
-from rarehpc.estimators import first_order, monte_carlo, second_order, sequential, subset
+from rarehpc.estimators import (
+    consensus,
+    cross_entropy,
+    failure_informed,
+    first_order,
+    kalman,
+    monte_carlo,
+    second_order,
+    sequential,
+    subset,
+)
 from rarehpc.estimators.protocol import Estimation, Options, Trace
 from rarehpc.model.problem import Shape
 from rarehpc.validation import check, unknown
@@ -37,6 +47,17 @@ METHODS = {
         "multilevel sequential importance sampling",
         sequential.multilevel_sequential_importance_sampling,
         sequential.MultilevelSequentialOptions,
+    ),
+    "enkf": Definition("ensemble Kalman filter", kalman.ensemble_kalman, kalman.KalmanOptions),
+    "cbree": Definition("consensus-based rare event estimation", consensus.consensus_based, consensus.ConsensusOptions),
+    "ce": Definition("cross-entropy method", cross_entropy.cross_entropy, cross_entropy.CrossEntropyOptions),
+    "ice": Definition(
+        "improved cross-entropy method", cross_entropy.improved_cross_entropy, cross_entropy.ImprovedOptions
+    ),
+    "icered": Definition(
+        "improved cross-entropy method with dimension reduction",
+        failure_informed.failure_informed,
+        failure_informed.FailureInformedOptions,
     ),
     "form": Definition("first-order reliability method", first_order.first_order, first_order.FirstOrderOptions),
     "sorm": Definition("second-order reliability method", second_order.second_order, first_order.FirstOrderOptions),

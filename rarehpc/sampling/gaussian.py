@@ -40,8 +40,15 @@ class Gaussian:
         return self.mean + rng.standard_normal((count, len(self.mean))) @ self.factor.T
 
     def log_density(self, points: Floats) -> Floats:
-        whitened = solve_triangular(self.factor, (points - self.mean).T, lower=True, check_finite=False).T
-        return log_prior(whitened) - np.log(self.factor.diagonal()).sum()
+        return log_prior(self.whiten(points)) - np.log(self.factor.diagonal()).sum()
+
+    def whiten(self, points: Floats) -> Floats:
+        return solve_triangular(self.factor, (points - self.mean).T, lower=True, check_finite=False).T
+
+    def widened(self) -> "Gaussian":
+        """No narrower than the prior in any direction."""
+        variances, axes = np.linalg.eigh(self.factor @ self.factor.T)
+        return Gaussian(self.mean, np.linalg.cholesky(axes * np.maximum(variances, 1) @ axes.T))
 
 
 def weighted_moments(points: Floats, weights: Floats) -> tuple[Floats, Floats]:

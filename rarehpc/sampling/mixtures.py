@@ -19,6 +19,7 @@ Family = Literal["vmfn", "gaussian"]
 _Component = Gaussian | VonMisesFisherNakagami
 _FAMILIES: dict[str, type[_Component]] = {"vmfn": VonMisesFisherNakagami, "gaussian": Gaussian}
 _MOST_AUTOMATIC = 10
+_DEFENSIVE_SHARE = 0.25
 _STARTS = 3
 _ITERATIONS = 50
 _TOLERANCE = 1e-3  # on the mean log-likelihood
@@ -38,6 +39,15 @@ class Mixture:
 
     def log_density(self, points: Floats) -> Floats:
         return np.logaddexp.reduce(self.log_parts(points))
+
+    def defensive(self) -> "Mixture":
+        """For importance sampling: with a wide copy of each component.
+
+        A fit to the failure domain has lighter tails than the prior, so its weights have no finite variance.
+        Hesterberg, "Weighted average importance sampling and defensive mixture distributions".
+        """
+        parts = [*self.components, *(part.widened() for part in self.components)]
+        return Mixture(parts, np.outer([1 - _DEFENSIVE_SHARE, _DEFENSIVE_SHARE], self.shares).ravel())
 
     def memberships(self, points: Floats) -> Floats:
         """One row per component: the chance that each point came from it."""

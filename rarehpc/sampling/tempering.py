@@ -5,9 +5,9 @@ from collections.abc import Callable
 
 import numpy as np
 from scipy.optimize import brentq
-from scipy.special import log_ndtr
 
 from rarehpc.arrays import Floats
+from rarehpc.sampling.indicators import INDICATORS
 from rarehpc.sampling.weights import weight_cov
 
 _STRIDE = 1.5  # of the search for a bracket, in the logarithm
@@ -15,10 +15,7 @@ _STRIDE = 1.5  # of the search for a bracket, in the logarithm
 
 def log_smooth_indicator(g: Floats, sigma: float) -> Floats:
     """log Phi(-g / sigma). An infinite sigma stands for the prior, whose factor is 1."""
-    if sigma == math.inf:
-        return np.zeros_like(g)
-    with np.errstate(over="ignore"):
-        return log_ndtr(-g / sigma)
+    return INDICATORS["normal"].log_value(g, sigma)
 
 
 def next_sigma(g: Floats, sigma: float, log_weights: Callable[[float], Floats], target_cov: float) -> float | None:

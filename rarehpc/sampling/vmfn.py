@@ -4,7 +4,7 @@ Wagner et al., "Multilevel sequential importance sampling for rare event estimat
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -67,6 +67,12 @@ class VonMisesFisherNakagami:
         squares = squared_norms(points)
         radial = (self.shape - len(self.direction) / 2) * np.log(squares) - self.shape / self.spread * squares
         return self._log_constant + radial + self.concentration * (points @ self.direction) / np.sqrt(squares)
+
+    def widened(self) -> "VonMisesFisherNakagami":
+        """With a radius that varies at least as much as that of a shifted prior."""
+        dim = len(self.direction)
+        variance = 2 * dim + 4 * max(self.spread - dim, 0)
+        return replace(self, shape=max(min(self.shape, self.spread**2 / variance), 0.5))
 
     @cached_property
     def _log_constant(self) -> float:

@@ -1,0 +1,118 @@
+"""The importance-sampling estimate that the adaptive methods end with, and the checks of its weights."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Annotated
+
+import numpy as np
+from numpy.random import Generator
+from pydantic import Field
+
+from rarehpc.arrays import Floats
+from rarehpc.estimators.protocol import Asking, Estimate, Options, Request, Samples, Trace
+from rarehpc.estimators.uncertainty import binomial, lognormal, with_failures
+from rarehpc.model.problem import Shape
+from rarehpc.sampling.density import Density, log_likelihood_ratio, squared_norms
+from rarehpc.sampling.weights import effective_size, log_indicator, log_mean, normalize, tail_index, weight_cov
+
+_FEWEST_EFFECTIVE = 25
+_HEAVY_TAIL = 0.7  # Vehtari, Simpson, Gelman, Yao and Gabry, "Pareto smoothed importance sampling"
+_HARMLESS_SHARE = 0.02  # of the largest weight in the estimate
+_WITNESSES_PER_STEP = 50
+
+
+class AdaptiveOptions(Options):
+    samples: Samples = 1000
+    max_steps: Annotated[int, Field(ge=1)] = 100
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Independent samples of a density, with the weights that make them standard normal."""
+
+    points: Floats
+    values: Floats
+    log_ratios: Floats
+
+    @property
+    def log_weights(self) -> Floats:
+        """Their mean is the probability of failure."""
+        return self.log_ratios + log_indicator(self.values <= 0)
+
+
+def mean_of(log_weights: Floats) -> Estimate:
+    """At least one weight must be positive."""
+    cov = weight_cov(log_weights) / math.sqrt(len(log_weights) - 1)
+    return lognormal(math.exp(min(log_mean(log_weights), 0)), cov)
+
+
+class ImportanceSampler:
+    """Draws the batches of one run, keeps `trace.so_far` current, and judges the last batch."""
+
+    def __init__(self, shape: Shape, samples: int, rng: Generator, trace: Trace) -> None:
+        self._shape, self._samples, self._rng, self._trace = shape, samples, rng, trace
+        self._witnesses = [np.empty((0, shape.dim))]
+        self.plain = Estimate(math.nan)  # Monte Carlo, from the first batch
+
+    def draw_prior(self) -> Asking[Batch]:
+        points = self._rng.standard_normal((self._samples, self._shape.dim))
+        batch = Batch(points, (yield from self.evaluate(points)), np.zeros(len(points)))
+        counted = binomial(int(np.sum(batch.values <= 0)), len(points))
+        self.plain = self._trace.so_far = with_failures(counted, points, batch.log_weights)
+        return batch
+
+    def draw(self, density: Density, count: int | None = None) -> Asking[Batch]:
+        points = density.sample(count or self._samples, self._rng)
+        batch = Batch(points, (yield from self.evaluate(points)), log_likelihood_ratio(density, points))
+        self.note(batch)
+        return batch
+
+    def evaluate(self, points: Floats) -> Asking[Floats]:
+        values = yield Request(points, self._shape.finest)
+        self._witnesses.append(points[np.flatnonzero(values <= 0)[:_WITNESSES_PER_STEP]])
+        return values
+
+    def note(self, batch: Batch) -> None:
+        self._trace.so_far = self.plain
+        if np.any(batch.values <= 0):
+            self._trace.so_far = with_failures(mean_of(batch.log_weights), batch.points, batch.log_weights)
+
+    def give_up(self) -> Estimate:
+        """Only the first batch bounds the probability, since later ones may have looked in the wrong place."""
+        if not any(map(len, self._witnesses)):
+            return self.plain
+        return replace(self._trace.so_far, status="stalled")
+
+    def conclude(self, density: Density, batch: Batch, log_weights: Floats | None = None) -> Estimate:
+        """`log_weights` are those of all samples of `density`, if there are more than `batch`."""
+        log_weights = batch.log_weights if log_weights is None else log_weights
+        if not np.any(batch.values <= 0):
+            return self.give_up()
+        estimate = with_failures(mean_of(log_weights), batch.points, batch.log_weights)
+        size, index = effective_size(log_weights), tail_index(log_weights)
+        self._trace.step("estimate", samples=len(log_weights), effective_size=size, tail_index=index)
+
+        advice = 'Use more samples or components, or "sis" or "sus".'
+        if size < _FEWEST_EFFECTIVE:
+            self._trace.warn(
+                f"The estimate rests on fewer than {_FEWEST_EFFECTIVE} effective samples, so it may be further off "
+                f"than its CoV says. {advice}"
+            )
+        elif index > _HEAVY_TAIL and normalize(log_weights).max() > _HARMLESS_SHARE:
+            self._trace.warn(
+                f"The weights have a heavy tail (Pareto index above {_HEAVY_TAIL}), so the estimate may be further "
+                f"off than its CoV says. {advice}"
+            )
+        elif self._misses_failures(density, batch, log_weights):
+            self._trace.warn(
+                "Earlier steps found failures where the final density has almost no samples, so the estimate may "
+                f"leave out a failure region. {advice}"
+            )
+        return estimate
+
+    def _misses_failures(self, density: Density, batch: Batch, log_weights: Floats) -> bool:
+        """Whether a failure seen before, and no less likely than the last ones, would outweigh them all."""
+        seen = np.concatenate(self._witnesses)
+        seen = seen[squared_norms(seen) <= np.median(squared_norms(batch.points[batch.values <= 0]))]
+        log_total = log_mean(log_weights) + math.log(len(log_weights))
+        return bool(np.any(log_likelihood_ratio(density, seen) > log_total))

@@ -1,0 +1,114 @@
+"""The ensemble Kalman filter moves samples to the failure surface; importance sampling then gives the estimate.
+
+Wagner, "On efficient methods and error bounds for rare event estimation", article III, algorithms 1 and 2.
+"""
+
+import math
+from typing import Literal, Self
+
+import numpy as np
+from numpy.random import Generator
+from pydantic import model_validator
+
+from rarehpc.arrays import Floats
+from rarehpc.estimators.importance import AdaptiveOptions, ImportanceSampler
+from rarehpc.estimators.protocol import Components, Estimation, Positive, Trace
+from rarehpc.model.problem import Shape
+from rarehpc.sampling.density import squared_norms
+from rarehpc.sampling.gaussian import Gaussian
+from rarehpc.sampling.mixtures import Family, fit_density
+from rarehpc.sampling.tempering import next_exponent
+from rarehpc.sampling.weights import log_indicator, weight_cov
+
+_BLOCK_NUMBERS = 2**20
+_LONGEST_STEP = 1e12  # for misfits of order one
+
+
+class KalmanOptions(AdaptiveOptions):
+    target_cov: Positive = 1.0
+    family: Family = "vmfn"
+    components: Components = 1
+    covariance: Literal["global", "local", "adaptive"] = "global"
+    bandwidth: Positive | None = None
+
+    @model_validator(mode="after")
+    def _check_bandwidth(self) -> Self:
+        if self.bandwidth is not None and self.covariance != "local":
+            raise ValueError('bandwidth belongs to covariance = "local". Set that, or remove bandwidth.')
+        return self
+
+
+def ensemble_kalman(shape: Shape, options: KalmanOptions, rng: Generator, trace: Trace) -> Estimation:
+    sampler = ImportanceSampler(shape, options.samples, rng, trace)
+    first = yield from sampler.draw_prior()
+    points, values = first.points, first.values
+    if _has_arrived(values, options.target_cov):
+        return sampler.plain
+    for _ in range(options.max_steps):
+        misfits = _misfits(values)
+        if np.ptp(misfits) == 0:
+            break
+        step = next_exponent(-(misfits**2) / 2, options.target_cov, _LONGEST_STEP)  # (3.4)
+        cross, variance = _covariances(points, misfits, options, rng)
+        noise = rng.standard_normal(len(points)) / math.sqrt(step)
+        points = points + cross * ((noise - misfits) / (variance + 1 / step))[:, None]  # (3.5), (3.13)
+        values = yield from sampler.evaluate(points)
+        trace.step("update", step_size=step, failing=np.mean(values <= 0))
+        if _has_arrived(values, options.target_cov):
+            break
+    if not np.any(values <= 0):
+        return sampler.give_up()
+    if not _has_arrived(values, options.target_cov):
+        trace.warn(
+            "The ensemble stopped before enough of it had failed, so it may have missed a failure region. "
+            "Raise max_steps or target_cov, or change covariance."
+        )
+    density = fit_density(points, np.zeros(len(points)), options.family, options.components, rng).defensive()
+    return sampler.conclude(density, (yield from sampler.draw(density)))
+
+
+def _has_arrived(values: Floats, target_cov: float) -> bool:
+    """(3.6)."""
+    return weight_cov(log_indicator(values <= 0)) <= target_cov
+
+
+def _misfits(values: Floats) -> Floats:
+    """max(0, g), in units of its median, which the update does not depend on. An infinite g counts as the largest."""
+    finite = values[(values > 0) & (values < np.inf)]
+    if not len(finite):
+        return (values > 0).astype(float)
+    unit = np.median(finite)
+    return np.clip(values, 0, min(float(finite.max()), 1e100 * float(unit))) / unit
+
+
+def _covariances(points: Floats, misfits: Floats, options: KalmanOptions, rng: Generator) -> tuple[Floats, Floats]:
+    """The covariance of the points with the misfits, and the misfits' variance: one row, or one per particle."""
+    dim, centred, deviations = points.shape[1], points - points.mean(axis=0), misfits - misfits.mean()
+    if options.covariance == "global":
+        return (deviations @ centred)[None] / len(points), deviations.var(keepdims=True)
+
+    terms = np.column_stack([centred, centred * deviations[:, None], deviations, deviations**2])
+    # Squared distances grow with the dimension (remark 3.4). In two dimensions the adaptive kernel is (3.10).
+    if options.covariance == "local":
+        scaled = centred / math.sqrt(options.bandwidth or dim / 2)
+        means = neighbourhood_means(scaled, scaled, terms)
+    else:
+        clusters = fit_density(points, np.zeros(len(points)), options.family, options.components, rng)
+        labels, means = clusters.log_parts(points).argmax(axis=0), np.empty_like(terms)
+        for members in labels == np.unique(labels)[:, None]:
+            scaled = Gaussian.fit(points, members / members.sum(), None).whiten(points) / math.sqrt(dim / 2)
+            means[members] = neighbourhood_means(scaled[members], scaled, terms)
+    cross = means[:, dim:-2] - means[:, :dim] * means[:, -2:-1]  # (3.12)
+    return cross, np.maximum(means[:, -1] - means[:, -2] ** 2, 0)  # (3.11)
+
+
+def neighbourhood_means(centres: Floats, points: Floats, terms: Floats) -> Floats:
+    """For each centre, the mean of the points' terms under the weights (3.9). Blocks keep the memory linear."""
+    half_squares, means = squared_norms(points) / 2, []
+    for block in np.array_split(centres, 1 + len(centres) * len(points) // _BLOCK_NUMBERS):
+        weights = block @ points.T
+        weights -= half_squares
+        weights -= weights.max(axis=1, keepdims=True)
+        np.exp(np.maximum(weights, -100, out=weights), out=weights)  # subnormal numbers are slow
+        means.append(weights @ terms / weights.sum(axis=1, keepdims=True))
+    return np.concatenate(means)
