@@ -45,6 +45,10 @@ def level(cells: int, dim: int, solver: Callable[[int], ArrayMap]) -> rh.Level:
         x = (np.arange(cells) + (nodes[:, None] + 1) / 2).ravel() / cells
         return rh.ExponentialField(CORRELATION_LENGTH, dim).on_line(x), solver(cells)
 
+    @cache
+    def scaled_modes() -> np.ndarray:
+        return set_up()[0](np.sqrt(LOG_VARIANCE) * np.eye(dim))
+
     def g(u: np.ndarray) -> np.ndarray:
         field, end_value = set_up()
         values = []
@@ -53,12 +57,25 @@ def level(cells: int, dim: int, solver: Callable[[int], ArrayMap]) -> rh.Level:
             values.append(LIMIT - end_value(weights / 2 @ a.reshape(len(batch), 3, cells)))
         return np.concatenate(values)
 
-    return rh.Level(g, dim, cost=cells)
+    def gradient(u: np.ndarray) -> np.ndarray:
+        """The adjoint problem has a unit load at the free end, so its flux is 1 and it needs no solve."""
+        modes, rows = scaled_modes(), []
+        for batch in np.array_split(u, 1 + len(u) * cells // 2**15):
+            shares = np.exp(batch @ modes - LOG_VARIANCE / 2).reshape(len(batch), 3, cells) * weights[:, None] / 2
+            by_average = element_flux(cells) / shares.sum(axis=1, keepdims=True) ** 2 / cells
+            rows.append((shares * by_average).reshape(len(batch), 3 * cells) @ modes.T)
+        return np.concatenate(rows)
+
+    return rh.Level(g, dim, cost=cells, gradient=gradient)
+
+
+def element_flux(cells: int) -> np.ndarray:
+    """The P1 flux a v' in an element is the load to the right of its midpoint."""
+    return 1 - (np.arange(cells) + 0.5) / cells
 
 
 def native_solver(cells: int) -> ArrayMap:
-    """The P1 flux a v' in an element is the load to the right of its midpoint, so v(1) is a sum."""
-    flux = 1 - (np.arange(cells) + 0.5) / cells
+    flux = element_flux(cells)
     return lambda a: (flux / a).mean(axis=1)
 
 

@@ -1,22 +1,35 @@
-"""Building blocks for problem files: a compiled Darcy solver, particle tracking and DOLFINx helpers."""
+"""Building blocks for problem files: compiled solvers, particle tracking, a Nyström field and DOLFINx helpers."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from rarehpc.fem.batch_solving import BatchSolver
     from rarehpc.fem.darcy import solve_darcy
     from rarehpc.fem.dolfinx_solving import RepeatedSolver
     from rarehpc.fem.dolfinx_support import import_dolfinx, require_dolfinx
     from rarehpc.fem.mixed_darcy import MixedDarcy
+    from rarehpc.fem.nystrom import nystrom_modes
     from rarehpc.fem.tracking import travel_time
 
-__all__ = ["MixedDarcy", "RepeatedSolver", "import_dolfinx", "require_dolfinx", "solve_darcy", "travel_time"]
+__all__ = [
+    "BatchSolver",
+    "MixedDarcy",
+    "RepeatedSolver",
+    "import_dolfinx",
+    "nystrom_modes",
+    "require_dolfinx",
+    "solve_darcy",
+    "travel_time",
+]
 
 # Imported on first use: a client that only checks a problem loads neither numba nor DOLFINx.
 _HOMES = {
+    "BatchSolver": "batch_solving",
     "MixedDarcy": "mixed_darcy",
     "RepeatedSolver": "dolfinx_solving",
     "import_dolfinx": "dolfinx_support",
+    "nystrom_modes": "nystrom",
     "require_dolfinx": "dolfinx_support",
     "solve_darcy": "darcy",
     "travel_time": "tracking",
