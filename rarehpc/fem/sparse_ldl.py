@@ -19,7 +19,7 @@ from rarehpc.fem.lanes import LANES, load, splat, store
 class Pattern(NamedTuple):
     """`updates[update_starts[j] : update_starts[j + 1]]` lists the earlier columns that change column j.
 
-    An update (k, count) stands for `count` columns from k on that have the same rows below j.
+    An update (k, count, length) stands for 1, 2 or 4 columns from k on that share their `length` rows from j down.
     """
 
     starts: Indices
@@ -44,61 +44,53 @@ def factor_pattern(connections: Any) -> Pattern:
         if len(column) > 1:
             columns[column[1]] = np.union1d(columns[column[1]], column[1:])
         is_like_previous = k > 0 and np.array_equal(columns[k - 1][1:], column)
-        for j in column[1:].tolist():
+        for place, j in enumerate(column[1:].tolist(), 1):
             if is_like_previous and updates[j][-1][1] < 4:
                 updates[j][-1][1] += 1
             else:
-                updates[j].append([k, 1])
+                updates[j].append([k, 1, len(column) - place])
+    for of_column in updates:
+        for three in [update for update in of_column if update[1] == 3]:
+            three[1] = 2
+            of_column.append([three[0] + 2, 1, three[2]])
     return Pattern(
         starts=np.cumsum([0, *map(len, columns)]),
         rows=np.concatenate(columns).astype(np.uint32),  # type: ignore[arg-type]  # unsigned: numba skips wrapping
         update_starts=np.cumsum([0, *map(len, updates)]),
-        updates=np.array([update for column in updates for update in column], dtype=np.intp).reshape(-1, 2),
+        updates=np.array([update for column in updates for update in column], dtype=np.int32).reshape(-1, 3),
     )
 
 
 @kernel
-def _subtract_columns(
-    rows: Indices, factor: Floats, starts: Indices, k: int, count: int, length: int, x: Floats
-) -> None:
-    """Apply `count` columns from k on to x, whose diagonal is the first of their last `length` rows."""
-    while count > 0:
-        p = starts[k + 1] - length
-        a = load(factor, p) * load(factor, starts[k])
-        if count == 1:
-            for i in range(length):
-                row = rows[np.uintp(p + i)]
-                store(x, row, load(x, row) - a * load(factor, p + i))
-            return
-        q = starts[k + 2] - length
-        b = load(factor, q) * load(factor, starts[k + 1])
-        if count == 4:
+def _factorise(pattern: Pattern, factor: Floats, x: Floats) -> None:
+    """Overwrite the lower triangle in `factor` with L and D. Column j is worked on in x."""
+    starts, rows, update_starts, updates = pattern
+    for j in range(len(starts) - 1):
+        for p in range(starts[j], starts[j + 1]):
+            store(x, rows[p], load(factor, p))
+        for update in range(update_starts[j], update_starts[j + 1]):
+            # Columns are applied together, since x then passes through memory once.
+            k, count, length = updates[update, 0], updates[update, 1], updates[update, 2]
+            p = starts[k + 1] - length
+            a = load(factor, p) * load(factor, starts[k])
+            if count == 1:
+                for i in range(length):
+                    row = rows[np.uintp(p + i)]
+                    store(x, row, load(x, row) - a * load(factor, p + i))
+                continue
+            q = starts[k + 2] - length
+            b = load(factor, q) * load(factor, starts[k + 1])
+            if count == 2:
+                for i in range(length):
+                    row = rows[np.uintp(p + i)]
+                    store(x, row, load(x, row) - a * load(factor, p + i) - b * load(factor, q + i))
+                continue
             r, s = starts[k + 3] - length, starts[k + 4] - length
             c, d = load(factor, r) * load(factor, starts[k + 2]), load(factor, s) * load(factor, starts[k + 3])
             for i in range(length):
                 row = rows[np.uintp(p + i)]
                 half = load(x, row) - a * load(factor, p + i) - b * load(factor, q + i)
                 store(x, row, half - c * load(factor, r + i) - d * load(factor, s + i))
-            return
-        for i in range(length):
-            row = rows[np.uintp(p + i)]
-            store(x, row, load(x, row) - a * load(factor, p + i) - b * load(factor, q + i))
-        k, count = k + 2, count - 2
-
-
-@kernel
-def _factorise(pattern: Pattern, factor: Floats, x: Floats) -> None:
-    """Overwrite the lower triangle in `factor` with L and D."""
-    starts, rows, update_starts, updates = pattern
-    remaining = np.diff(starts) - 1  # the rows of each column that have not been a diagonal yet
-    for j in range(len(starts) - 1):
-        for p in range(starts[j], starts[j + 1]):
-            store(x, rows[p], load(factor, p))
-        for update in range(update_starts[j], update_starts[j + 1]):
-            k, count = updates[update, 0], updates[update, 1]
-            _subtract_columns(rows, factor, starts, k, count, remaining[k], x)
-            for used in range(k, k + count):
-                remaining[used] -= 1
         store(factor, starts[j], load(x, j))
         inverse = splat(1.0) / load(x, j)
         for p in range(starts[j] + 1, starts[j + 1]):
