@@ -2,7 +2,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 READY := $(VENV)/.ready
 
-.PHONY: env demo test lint validate bench lock
+.PHONY: env demo test test-slow test-slurm lint validate bench lock
 
 env: $(READY)
 
@@ -16,6 +16,13 @@ demo: $(READY)
 
 test: $(READY)
 	$(BIN)/pytest $(ARGS)
+
+test-slow: $(READY)
+	$(BIN)/pytest -m slow $(ARGS)
+
+test-slurm: $(READY)
+	slurm/local-cluster.sh install
+	slurm/local-cluster.sh with $(BIN)/pytest -m slurm $(ARGS)
 
 lint: $(READY)
 	$(BIN)/ruff check .

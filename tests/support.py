@@ -1,6 +1,7 @@
 """What tests in several folders share."""
 
 import contextlib
+import math
 import subprocess
 import sys
 import textwrap
@@ -62,3 +63,15 @@ def wait_for(condition, seconds=120):
         assert time.monotonic() < until, "the wait timed out"
         time.sleep(0.05)
     return value
+
+
+def hierarchy(dims, beta=3.5):
+    """Planes whose coarse levels drop the later inputs and are a little too safe."""
+    slopes = 0.6 ** np.arange(dims[-1])
+    slopes /= np.linalg.norm(slopes)
+    offsets = 0.2 * (0.5 ** np.arange(len(dims)) - 0.5 ** (len(dims) - 1))
+    levels = [
+        rh.Level(lambda u, offset=offset: beta + offset - u @ slopes[: u.shape[1]], dim, cost=4.0**number)
+        for number, (dim, offset) in enumerate(zip(dims, offsets, strict=True))
+    ]
+    return rh.Problem(levels=levels, reference=math.erfc(beta / math.sqrt(2)) / 2)

@@ -15,11 +15,7 @@ Workers = Annotated[int | None, Option("--workers", help="The number of worker p
 Seed = Annotated[int | None, Option("--seed", help="Makes the run repeatable.")]
 Changes = Annotated[
     list[str] | None,
-    Option(
-        "--set",
-        metavar="KEY=VALUE",
-        help="Set an option, as in problem.backend=dolfinx or method.samples=500.",
-    ),
+    Option("--set", metavar="KEY=VALUE", help="Set an option, as in problem.backend=dolfinx or method.samples=500."),
 ]
 AcceptEdits = Annotated[
     bool, Option("--accept-edits", help="Go on although the problem's files have changed, since g has not.")

@@ -109,10 +109,7 @@ def submit(
         print(submission.preview())
         return
     print(f"Submitted batch job {submission.submit(accept_edits)}")
-    print(
-        f"Log: {submission.log}\nFollow it with: rarehpc status {shlex.quote(str(loaded.store))}",
-        file=sys.stderr,
-    )
+    print(f"Log: {submission.log}\nFollow it with: rarehpc status {shlex.quote(str(loaded.store))}", file=sys.stderr)
 
 
 def cancel(store: StorePath) -> None:

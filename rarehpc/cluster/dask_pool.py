@@ -37,8 +37,8 @@ class DaskPool:
         key = f"rarehpc-{uuid.uuid4().hex}"
         future = self._client.submit(_Call(task, key if watched else None), argument, key=key)
         # On Dask's own loop: a blocking gather would hang this thread if the result's worker had just died.
-        collector = asyncio.run_coroutine_threadsafe(self._collect(future), self._client.loop.asyncio_loop)
-        self._pending[key] = tag, watched, collector
+        asyncio.run_coroutine_threadsafe(self._collect(future), self._client.loop.asyncio_loop)
+        self._pending[key] = tag, watched, future
 
     def finished(self, timeout: float) -> list[tuple[Any, Any]]:
         if time.monotonic() > self._next_census:
@@ -56,13 +56,13 @@ class DaskPool:
 
     def close(self) -> None:
         """Drop the tasks in flight. The client is left to its owner."""
-        for *_, collector in self._pending.values():
-            collector.cancel()
+        for *_, future in self._pending.values():
+            future.release()
 
     async def _collect(self, future: Any) -> None:
         try:
             outcome = await self._client.gather(future, asynchronous=True)
-        except Exception as error:
+        except (Exception, asyncio.CancelledError) as error:
             outcome = error
         finally:
             future.release()
@@ -74,7 +74,7 @@ class DaskPool:
             return tag, Lost(watched and self._client.get_metadata([_STARTED, key], False))
         if isinstance(outcome, RarehpcError):
             raise outcome
-        if isinstance(outcome, Exception):
+        if isinstance(outcome, BaseException):
             raise RarehpcError(
                 f"A task failed outside the model: {type(outcome).__name__}: {outcome}. Check that the scheduler "
                 "is up and that the workers run the same rarehpc, then run the same command to go on."

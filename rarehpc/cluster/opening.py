@@ -16,23 +16,13 @@ from distributed import Client, LocalCluster
 from distributed.security import Security
 
 from rarehpc.cluster.dask_pool import DaskPool, Supervisor
-from rarehpc.cluster.settings import KEPT_HEAP, LARGEST_HEAP_BLOCK, ClusterSettings
+from rarehpc.cluster.settings import ClusterSettings
 from rarehpc.cluster.site import Site
+from rarehpc.cluster.worker import DASK_CONFIG
 from rarehpc.errors import InputError, RarehpcError
 from rarehpc.validation import unknown
 
 _LOOPBACK = "127.0.0.1"
-_CONFIG: dict[str, Any] = {
-    "distributed.scheduler.allowed-failures": 0,  # the dispatcher retries, and finds the guilty solve
-    "distributed.scheduler.worker-ttl": None,  # a long solve may hold the GIL, and with it the heartbeat
-    "distributed.scheduler.http.routes": [],
-    "distributed.worker.http.routes": [],
-    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": KEPT_HEAP,
-    "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": LARGEST_HEAP_BLOCK,
-    "distributed.worker.profile.enabled": False,
-    "distributed.admin.system-monitor.gil.enabled": False,
-    "distributed.admin.large-graph-warning-threshold": "1GB",
-}
 # Ctrl-C reaches the whole process group, but it is for the driver to act on.
 _QUIET_ON_CTRL_C = "import signal\nsignal.signal(signal.SIGINT, lambda *_: None)\n"
 
@@ -71,7 +61,7 @@ def _start_on_slurm(
 
 
 def _start_scheduler(settings: ClusterSettings, security: Security, host: str, stack: contextlib.ExitStack) -> Client:
-    stack.enter_context(dask.config.set(_CONFIG))
+    stack.enter_context(dask.config.set(DASK_CONFIG))
     cluster = LocalCluster(
         n_workers=settings.worker_count if settings.kind == "local" else 0,
         threads_per_worker=1,

@@ -8,7 +8,7 @@ from dask_jobqueue.slurm import SLURMJob
 
 from rarehpc.cluster.allocation import warning_seconds
 from rarehpc.cluster.security import CERTIFICATE, KEY
-from rarehpc.cluster.settings import KEPT_HEAP, LARGEST_HEAP_BLOCK, ClusterSettings
+from rarehpc.cluster.settings import ClusterSettings
 from rarehpc.cluster.site import Site
 
 _ALIASES = {
@@ -19,13 +19,6 @@ _ALIASES = {
     "-t": "--time",
     "-c": "--cpus-per-task",
 }
-_WORKER_ENVIRONMENT = (
-    "export DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED=False",
-    "export DASK_DISTRIBUTED__WORKER__HTTP__ROUTES=[]",
-    f"export DASK_DISTRIBUTED__NANNY__PRE_SPAWN_ENVIRON__MALLOC_TRIM_THRESHOLD_={KEPT_HEAP}",
-    f"export MALLOC_MMAP_THRESHOLD_={LARGEST_HEAP_BLOCK}",
-    "export DASK_DISTRIBUTED__COMM__REQUIRE_ENCRYPTION=True",
-)
 
 
 def worker_script(settings: ClusterSettings, site: Site, scheduler: str, name: str, processes: int) -> str:
@@ -47,15 +40,12 @@ def worker_script(settings: ClusterSettings, site: Site, scheduler: str, name: s
         protocol="tls",
         death_timeout=round(min(settings.start_timeout, 60)),
         python=f"exec {shlex.quote(sys.executable)} -P",  # -P: a user's queue.py must not replace Python's
+        worker_command="rarehpc.cluster.worker",
         job_extra_directives=["--no-requeue"],
-        job_script_prologue=[
-            f"[[ -r {key} ]] || {{ echo {no_keys!r}; exit 1; }}",
-            *settings.setup,
-            *_WORKER_ENVIRONMENT,
-        ],
+        job_script_prologue=[f"[[ -r {key} ]] || {{ echo {no_keys!r}; exit 1; }}", *settings.setup],
         worker_extra_args=[
             *("--tls-ca-file", certificate, "--tls-cert", certificate, "--tls-key", key),
-            *("--no-dashboard", "--dashboard-address", "127.0.0.1:0"),
+            *("--nworkers", str(processes), "--no-dashboard", "--dashboard-address", "127.0.0.1:0"),
         ],
     )
     job.job_header = _header([line.removeprefix("#SBATCH ") for line in job.job_header.splitlines()], settings)
@@ -68,10 +58,7 @@ def driver_script(settings: ClusterSettings, site: Site, arguments: Sequence[str
     walltime = settings.walltime if settings.driver_walltime is None else settings.driver_walltime
     memory = settings.driver_memory
     if settings.kind == "slurm" and holds_workers:
-        size = [
-            f"--ntasks={len(settings.job_sizes) + (settings.cores == 1)}",
-            f"--cpus-per-task={settings.cores}",
-        ]
+        size = [f"--ntasks={len(settings.job_sizes) + (settings.cores == 1)}", f"--cpus-per-task={settings.cores}"]
         if settings.memory is not None:
             size.append(f"--mem-per-cpu={-(-settings.memory // settings.cores)}M")
             memory = None

@@ -46,13 +46,7 @@ def call(*command: str, script: str = "") -> str:
     try:
         # In a session of its own, so that Ctrl-C cannot cut a submission in half.
         done = subprocess.run(
-            command,
-            input=script,
-            env=inherited,
-            capture_output=True,
-            text=True,
-            timeout=120,
-            start_new_session=True,
+            command, input=script, env=inherited, capture_output=True, text=True, timeout=120, start_new_session=True
         )
     except FileNotFoundError:
         raise SlurmError(

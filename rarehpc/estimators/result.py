@@ -1,9 +1,14 @@
 """What a run gives its user."""
 
 from dataclasses import dataclass, field
+from html import escape
 from typing import Any
 
 from scipy.special import ndtri
+
+from rarehpc.arrays import Floats
+
+_SHOWN_INPUTS = 5
 
 
 @dataclass(frozen=True)
@@ -12,6 +17,10 @@ class Result:
 
     `cov` and the 95 % `interval` come from this run alone. `cost` weights each call and gradient by its level,
     in finest-level solves. `status` is "converged" or a word for why not, and `warnings` say what to doubt.
+
+    Where the run found failures, `failure_samples` holds them in physical units, one row each, with
+    `failure_weights` that sum to one. `design_point` is the most likely failure, approximate unless from
+    FORM, and `importance` gives each input's share in failure, largest first.
     """
 
     method: str
@@ -25,6 +34,10 @@ class Result:
     warnings: tuple[str, ...]
     history: list[dict[str, Any]] = field(repr=False)
     seed: int | None = None
+    failure_samples: Floats | None = field(default=None, repr=False, compare=False)
+    failure_weights: Floats | None = field(default=None, repr=False, compare=False)
+    design_point: dict[str, float] | None = field(default=None, repr=False)
+    importance: dict[str, float] | None = field(default=None, repr=False)
 
     @property
     def beta(self) -> float:
@@ -36,26 +49,33 @@ class Result:
         return sum(self.calls_per_level)
 
     def __str__(self) -> str:
+        return "\n".join(f"{name:<12} {text}" for name, text in self._lines())
+
+    def _repr_html_(self) -> str:
+        cell = '<td style="text-align: left">'
+        rows = (f"<tr><th>{escape(name)}</th>{cell}{escape(text)}</td></tr>" for name, text in self._lines())
+        return f"<table>{''.join(rows)}</table>"
+
+    def _lines(self) -> list[tuple[str, str]]:
         by_level = f" (by level: {', '.join(map(str, self.calls_per_level))})" * (len(self.calls_per_level) > 1)
+        leading = list((self.importance or {}).items())[:_SHOWN_INPUTS]
+        design = self.design_point or {}
+        point = {name: design[name] for name, _ in leading if name in design}
         lines = [
             ("method", self.method + f", seed {self.seed}" * (self.seed is not None)),
             ("status", self.status),
             ("probability", f"{self.probability:.4g} (beta {self.beta:.3f})"),
-            (
-                "95 % within",
-                "{:.4g} to {:.4g} (CoV {:.3g})".format(*self.interval, self.cov) if self.cov >= 0 else "",
-            ),
-            (
-                "calls",
-                f"{self.calls}{by_level}" + f", {self.gradient_calls} gradients" * bool(self.gradient_calls),
-            ),
+            ("95 % within", "{:.4g} to {:.4g} (CoV {:.3g})".format(*self.interval, self.cov) if self.cov >= 0 else ""),
+            ("calls", f"{self.calls}{by_level}" + f", {self.gradient_calls} gradients" * bool(self.gradient_calls)),
             ("cost", f"{self.cost:.0f} finest-level solves"),
+            ("driven by", ", ".join(f"{name} {share:.0%}" for name, share in leading)),
+            ("fails near", ", ".join(f"{name} = {value:.4g}" for name, value in point.items())),
             *(("warning", warning) for warning in self.warnings),
         ]
-        return "\n".join(f"{name:<12} {text}" for name, text in lines if text)
+        return [(name, text) for name, text in lines if text]
 
     def to_dict(self) -> dict[str, Any]:
         """The fields as plain Python values."""
         figures = ["probability", "beta", "cov", "interval", "calls", "calls_per_level", "gradient_calls", "cost"]
-        names = ["method", "seed", *figures, "status", "warnings", "history"]
+        names = ["method", "seed", *figures, "status", "warnings", "design_point", "importance", "history"]
         return {name: getattr(self, name) for name in names}

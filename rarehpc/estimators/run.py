@@ -7,6 +7,7 @@ import numpy as np
 from numpy.random import Generator
 
 from rarehpc.arrays import Floats
+from rarehpc.estimators.insight import in_users_terms
 from rarehpc.estimators.methods import Method
 from rarehpc.estimators.protocol import Estimate, Request, Trace
 from rarehpc.estimators.result import Result
@@ -17,6 +18,7 @@ _EXPLANATIONS = {
     "budget": "max_calls ran out before the method finished, so this is only what it had found by then.",
     "no-failure": "No sample failed, so only the upper end of the interval says anything. Use more samples, "
     "and check that g can be <= 0 and is not flat on the way there.",
+    "unconverged": "max_iterations ran out before the method converged, so do not rely on the estimate.",
     "stalled": "The method stopped making progress, so do not rely on the estimate. Try another method.",
 }
 
@@ -61,7 +63,8 @@ class Run:
         self._estimator.close()
         self.request, self.error, self._estimate = None, message, Estimate(math.nan, status="error")
 
-    def result(self) -> Result:
+    def result(self, problem: Problem | None = None, most_samples: int | None = None) -> Result:
+        """With the `problem`, it also describes failure in that problem's units."""
         estimate, warnings = self._estimate, list(self._trace.warnings)
         if self.error is not None:
             warnings.insert(0, self.error)
@@ -83,6 +86,7 @@ class Run:
             status=estimate.status,
             warnings=tuple(warnings),
             history=self._trace.history,
+            **({} if problem is None else in_users_terms(estimate, problem, most_samples)),
         )
 
 

@@ -1,5 +1,11 @@
 """Finding and importing DOLFINx, wherever it came from."""
 
+import contextlib
+import os
+import signal
+import sys
+import threading
+from collections.abc import Iterator
 from importlib import import_module
 from importlib.util import find_spec
 from typing import Any
@@ -20,7 +26,27 @@ def require_dolfinx() -> None:
 def import_dolfinx() -> Any:
     """The `dolfinx` module. Call this before importing ufl, mpi4py or petsc4py."""
     require_dolfinx()
-    if find_spec("dolfinx_solver") is not None:  # the wheel's loader; conda and Spack have none
-        import_module("dolfinx_solver")
-    import_module("dolfinx.fem.petsc")
+    if "dolfinx.fem.petsc" not in sys.modules:
+        with _contained():
+            if find_spec("dolfinx_solver") is not None:  # the wheel's loader; conda and Spack have none
+                import_module("dolfinx_solver")
+            import_module("dolfinx.fem.petsc")
     return import_module("dolfinx")
+
+
+@contextlib.contextmanager
+def _contained() -> Iterator[None]:
+    """Keep PETSc from aborting on a signal, a closed socket included, and a lone MPI from listening on the network."""
+    added = {"PETSC_OPTIONS": f"-no_signal_handler {os.environ.get('PETSC_OPTIONS', '')}", "UCX_DEBUG_SIGNO": "0"}
+    if not os.environ.keys() & {"PMI_RANK", "PMIX_RANK", "OMPI_COMM_WORLD_RANK"}:
+        added |= {"UCX_TLS": "self", "OMPI_MCA_btl": "self"}
+    before = {name: os.environ.get(name) for name in added}
+    warning_handler = signal.getsignal(signal.SIGUSR1)
+    os.environ.update(added)
+    try:
+        yield
+    finally:
+        for name, value in before.items():  # a program that the model starts must not inherit them
+            os.environ.pop(name) if value is None else os.environ.update({name: value})
+        if callable(warning_handler) and threading.current_thread() is threading.main_thread():
+            signal.signal(signal.SIGUSR1, warning_handler)  # MPICH takes it

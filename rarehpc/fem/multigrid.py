@@ -83,15 +83,7 @@ def _pull(east: Floats, north: Floats, z: Floats, k: int, width: int):  # type: 
 
 @kernel
 def _relax(
-    east: Floats,
-    north: Floats,
-    inverse: Floats,
-    r: Floats,
-    z: Floats,
-    n: int,
-    first: int,
-    j: int,
-    colour: int,
+    east: Floats, north: Floats, inverse: Floats, r: Floats, z: Floats, n: int, first: int, j: int, colour: int
 ) -> None:
     """Gauss-Seidel on the nodes of one colour in grid line j."""
     if 0 < j < n:
@@ -240,13 +232,7 @@ def _conjugate_gradients(work: Floats, sizes: Indices, firsts: Indices, toleranc
 
 @kernel
 def solve_batch(
-    permeability: Floats,
-    psi: Floats,
-    work: Floats,
-    sizes: Indices,
-    firsts: Indices,
-    tolerance: float,
-    limit: int,
+    permeability: Floats, psi: Floats, work: Floats, sizes: Indices, firsts: Indices, tolerance: float, limit: int
 ) -> None:
     """Fill psi with each sample's solution divided by its energy, or with NaN if it did not converge.
 

@@ -13,6 +13,7 @@ from rarehpc.errors import InputError
 FORMAT_VERSION = 1
 MANIFEST_GROUP = "study"
 RUN_GROUP = "run"  # the lock, journal, scripts and logs; a group, so that Zarr readers pass over it quietly
+FLAT_KEYS: Any = {"name": "default", "separator": "."}  # no folder per chunk row: clusters ration files
 ROW = ("case", "repetition")
 
 
@@ -84,10 +85,7 @@ class Manifest:
 
     def labels(self) -> dict[str, np.ndarray]:
         """The coordinates on `case`."""
-        columns = {
-            "problem": [case.problem for case in self.cases],
-            "method": [case.method for case in self.cases],
-        }
+        columns = {"problem": [case.problem for case in self.cases], "method": [case.method for case in self.cases]}
         for name in dict.fromkeys(name for case in self.cases for name in case.given):
             columns[name] = [case.options.get(name) for case in self.cases]  # type: ignore[misc]
         references = np.array([case.reference for case in self.cases], dtype=float)

@@ -11,7 +11,9 @@ import zarr
 
 from rarehpc.errors import InputError
 from rarehpc.results.durable import PARTIAL, DurableStore, sync_folder
+from rarehpc.results.failures import write_failures
 from rarehpc.results.layout import (
+    FLAT_KEYS,
     FORMAT_VERSION,
     MANIFEST_GROUP,
     RUN_GROUP,
@@ -20,8 +22,6 @@ from rarehpc.results.layout import (
     read_manifest,
 )
 from rarehpc.results.reading import read_variable
-
-_FLAT_KEYS: Any = {"name": "default", "separator": "."}  # no folder per chunk row: clusters ration files
 
 
 def is_vacant(path: Path) -> bool:
@@ -76,7 +76,7 @@ class Store:
                     dtype=variable.dtype,
                     fill_value=variable.fill,
                     dimension_names=variable.dims,
-                    chunk_key_encoding=_FLAT_KEYS,
+                    chunk_key_encoding=FLAT_KEYS,
                 )
         for dim, size in manifest.sizes.items():
             self._write_coordinate(dim, dim, np.arange(size))
@@ -100,6 +100,9 @@ class Store:
                 dtype = object if variable.dtype is str else variable.dtype
                 self._array(name).vindex[where] = np.array([row[name] for row in rows], dtype=dtype)
         self._array("done").vindex[where] = True
+
+    def write_failures(self, case: int, samples: int, results: Mapping[int, Any]) -> None:
+        write_failures(self._root, case, self.manifest.sizes["repetition"], samples, results)
 
     def reopen_rows(self, rows: np.ndarray) -> None:
         """Unmark the rows of a mask, before they are written again."""
@@ -127,7 +130,7 @@ class Store:
             chunks=(2**20 if dim == "repetition" else 2**14,),
             dtype=str if is_text else values.dtype,
             dimension_names=[dim],
-            chunk_key_encoding=_FLAT_KEYS,
+            chunk_key_encoding=FLAT_KEYS,
             overwrite=True,
         )
         array[:] = values

@@ -8,12 +8,12 @@ from functools import partial
 import numpy as np
 
 from rarehpc.cluster.pool import Pool
-from rarehpc.cluster.settings import Placement
 from rarehpc.estimators.methods import SAMPLE_COPIES
 from rarehpc.estimators.run import Run
 from rarehpc.study.cases import Case
 from rarehpc.study.dispatch import Dispatcher, Order
 from rarehpc.study.driver import Driver, Memory
+from rarehpc.study.job import Job
 from rarehpc.study.journal import Journal, Owner
 from rarehpc.study.tasks import Model, Repeat, Row, Solve
 
@@ -38,22 +38,16 @@ class Engine:
         self,
         todo: Iterator[Repetition],
         count: int,
-        seed: int,
+        job: Job,
         pool: Pool,
-        placement: Placement,
         journal: Journal,
         on_row: Callable[[Repetition, Row], None],
         say: Callable[[str], None],
     ) -> None:
-        self._todo, self._waiting, self._seed = todo, count, seed
-        self._pool, self._placement, self._journal, self._on_row, self._say = (
-            pool,
-            placement,
-            journal,
-            on_row,
-            say,
-        )
-        self.dispatcher = Dispatcher(pool, may_work_here=placement == "auto")
+        self._todo, self._waiting, self._job = todo, count, job
+        self._pool, self._journal, self._on_row, self._say = pool, journal, on_row, say
+        self._placement = job.cluster.placement
+        self.dispatcher = Dispatcher(pool, may_work_here=self._placement == "auto")
         self.drivers: dict[Driver, int] = {}  # with the bytes that each may hold
         self._driver_bytes = 0
         self._next = next(todo, None)
@@ -92,7 +86,7 @@ class Engine:
         return self.dispatcher.is_hungry or self._waiting <= len(self.drivers)
 
     def _work(self, case: Case) -> Repeat:
-        return Repeat(case.method, self._seed, case.key)
+        return Repeat(case.method, self._job.seed, case.key, self._job.keep_samples)
 
     def _new_run(self, repetition: Repetition) -> Run:
         case = repetition.case
@@ -111,7 +105,7 @@ class Engine:
     def _start_driver(self, repetition: Repetition) -> None:
         def end(driver: Driver) -> None:
             self._driver_bytes -= self.drivers.pop(driver)
-            self._end(repetition, Row(driver.run.result(), driver.seconds))
+            self._end(repetition, self._work(repetition.case).row(driver.run, model.problem, driver.seconds))
 
         model = repetition.case.model
         mismatch = (

@@ -17,20 +17,14 @@ _TIME_SHARE = 0.03  # that flushing may take, within those limits
 
 
 class Recorder:
-    def __init__(self, store: Store, lock: StoreLock, journal: Journal, plan: Plan) -> None:
+    def __init__(self, store: Store, lock: StoreLock, journal: Journal, plan: Plan, keep_samples: int) -> None:
         self._store, self._lock, self._journal, self._plan = store, lock, journal, plan
-        self._rows: dict[Repetition, dict[str, Any]] = {}
+        self._keep_samples = keep_samples
+        self._rows: dict[Repetition, Row] = {}
         self._due = time.monotonic() + _SOONEST
 
     def add(self, repetition: Repetition, row: Row) -> None:
-        result = row.result
-        self._rows[repetition] = result.to_dict() | {
-            "interval_low": result.interval[0],
-            "interval_high": result.interval[1],
-            "seconds": row.seconds,
-            "warnings": "\n".join(result.warnings).encode(errors="replace").decode(),
-            "history": json.dumps(as_json(result.history), separators=(",", ":")),
-        }
+        self._rows[repetition] = row
 
     def flush_if_due(self) -> None:
         if time.monotonic() >= self._due:
@@ -40,11 +34,29 @@ class Recorder:
         start = time.monotonic()
         self._lock.check()
         if self._rows:
-            cases = [self._plan.place[repetition.case] for repetition in self._rows]
-            self._store.write(cases, [repetition.number for repetition in self._rows], list(self._rows.values()))
+            self._write_rows()
             for repetition in self._rows:
                 self._journal.forget(repetition.owner)
             self._rows.clear()
         self._journal.flush()
         now = time.monotonic()
         self._due = now + min(max((now - start) / _TIME_SHARE, _SOONEST), _LATEST)
+
+    def _write_rows(self) -> None:
+        cases = [self._plan.place[repetition.case] for repetition in self._rows]
+        numbers, rows = [repetition.number for repetition in self._rows], list(self._rows.values())
+        for case in set(cases) if self._keep_samples else ():
+            results = {number: row.result for c, number, row in zip(cases, numbers, rows, strict=True) if c == case}
+            self._store.write_failures(case, self._keep_samples, results)
+        self._store.write(cases, numbers, list(map(_variables, rows)))
+
+
+def _variables(row: Row) -> dict[str, Any]:
+    result = row.result
+    return result.to_dict() | {
+        "interval_low": result.interval[0],
+        "interval_high": result.interval[1],
+        "seconds": row.seconds,
+        "warnings": "\n".join(result.warnings).encode(errors="replace").decode(),
+        "history": json.dumps(as_json(result.history), separators=(",", ":")),
+    }

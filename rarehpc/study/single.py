@@ -66,7 +66,7 @@ def estimate_on(pool: Pool | None, problem: Problem, method: Method, seed: int |
     check_fits(method, shape_of(problem))
     run = Run(method, shape_of(problem), np.random.default_rng(seed))
     run.finish(problem) if pool is None else _finish_on(pool, run, problem)
-    return replace(run.result(), seed=int(seed))
+    return replace(run.result(problem), seed=int(seed))
 
 
 def _finish_on(pool: Pool, run: Run, problem: Problem) -> None:

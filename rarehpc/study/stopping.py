@@ -11,12 +11,7 @@ from rarehpc.cluster.pool import SerialPool
 from rarehpc.errors import RarehpcError
 
 WALLTIME = "the walltime is near"
-_REASONS = {
-    signal.SIGINT: "Ctrl-C",
-    signal.SIGTERM: "SIGTERM",
-    signal.SIGHUP: "SIGHUP",
-    signal.SIGUSR1: WALLTIME,
-}
+_REASONS = {signal.SIGINT: "Ctrl-C", signal.SIGTERM: "SIGTERM", signal.SIGHUP: "SIGHUP", signal.SIGUSR1: WALLTIME}
 
 
 class Interruption(BaseException):

@@ -75,7 +75,7 @@ def run_job(job: Job, accept_edits: bool = False, progress: bool = True, deadlin
             plan = _prepare(job, store, accept_edits, reporter)
             journal = Journal(path / RUN_GROUP / "journal", plan)
         if len(plan):
-            recorder = Recorder(store, lock, journal, plan)
+            recorder = Recorder(store, lock, journal, plan, job.keep_samples)
             pool = stack.enter_context(_open_pool(job, Site(path / RUN_GROUP), stop, reporter))
             _Loop(job, plan, pool, journal, recorder, reporter).run(stop)
 
@@ -122,9 +122,7 @@ class _Loop:
         self._job, self._pool, self._recorder, self._reporter = job, pool, recorder, reporter
         self._forecast = Forecast(Counter({case: int(plan.missing[place].sum()) for case, place in plan.place.items()}))
         self._errors: list[str] = []
-        self._engine = Engine(
-            iter(plan), len(plan), job.seed, pool, job.cluster.placement, journal, self._add, reporter.say
-        )
+        self._engine = Engine(iter(plan), len(plan), job, pool, journal, self._add, reporter.say)
 
     def run(self, stop: Stop) -> None:
         try:

@@ -71,22 +71,26 @@ class Repeat:
     method: Method
     seed: int
     case_key: str
+    keep_samples: int
 
     def stream(self, number: int) -> Generator:
         """Depends on nothing else: not on order, workers or placement."""
         return np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=(int(self.case_key, 16), number)))
 
     def __call__(self, problem: Problem, numbers: np.ndarray) -> Any:
-        return [self._row(problem, int(number)) for number in numbers]
+        return [self._run(problem, int(number)) for number in numbers]
 
-    def _row(self, problem: Problem, number: int) -> Row:
+    def _run(self, problem: Problem, number: int) -> Row:
         start = time.perf_counter()
         run = Run(self.method, shape_of(problem), self.stream(number))
         try:
             run.finish(problem)
         except Exception as error:
             run.fail(describe(error))
-        return Row(run.result(), time.perf_counter() - start)
+        return self.row(run, problem, time.perf_counter() - start)
+
+    def row(self, run: Run, problem: Problem, seconds: float) -> Row:
+        return Row(run.result(problem if self.keep_samples else None, self.keep_samples), seconds)
 
 
 Work = Solve | Repeat
