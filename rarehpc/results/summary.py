@@ -2,6 +2,8 @@
 
 import math
 import os
+import warnings
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,17 +13,38 @@ import xarray as xr
 
 from rarehpc.arrays import Floats
 from rarehpc.errors import InputError
-from rarehpc.results.layout import STATISTICS
+from rarehpc.results.layout import ROW, STATISTICS
 from rarehpc.results.reading import read_results
+from rarehpc.results.tables import list_cases
 
 Results = xr.Dataset | str | os.PathLike[str]
-_NEEDED = ("probability", "cov", "interval_low", "interval_high", "cost", "seconds", "status", "warnings")
+SUMMARIZED = ("probability", "cov", "interval_low", "interval_high", "cost", "seconds", "status", "warnings")
 _RESAMPLES = 1000
-_BOOTSTRAP_DRAWS = 10**7
+_EXACTLY_RESAMPLED = 200
 
 
-def as_dataset(results: Results, names: tuple[str, ...] = _NEEDED) -> xr.Dataset:
-    return results if isinstance(results, xr.Dataset) else read_results(Path(results).expanduser(), names)
+def as_dataset(results: Results, names: Sequence[str] = SUMMARIZED) -> xr.Dataset:
+    """The variables `names` of a store, or a user's selection from `open_results` once it is checked."""
+    if isinstance(results, str | os.PathLike):
+        return read_results(Path(results).expanduser(), names)
+    if not isinstance(results, xr.Dataset):
+        raise InputError(f"Give the path of a store, or the Dataset of `open_results`, not a {type(results).__name__}.")
+    if missing := [name for name in ("case", "reference", "done", *names) if name not in results.variables]:
+        raise InputError(f"The Dataset lacks {', '.join(missing)}. Give that of `open_results`, with its variables.")
+    if lost := [dim for dim in ROW if dim not in results.dims]:
+        raise InputError(f"The Dataset has no dimension {lost[0]}. Select with a list, as in .sel({lost[0]}=[0]).")
+    # `where` turns `done` into floats, with NaN for the rows that it hides.
+    return results.assign(done=results["done"] == 1).transpose(*ROW, ...)
+
+
+def select_cases(data: xr.Dataset, cases: Sequence[int]) -> xr.Dataset:
+    """By the numbers that `summary` lists, which a selection keeps."""
+    present = data["case"].values.tolist()
+    for case in cases:
+        if case not in present:
+            fix = f"Use {list_cases(present)}, as `summary` lists them." if present else "The store has no cases yet."
+            raise InputError(f"There is no case {case!r}. {fix}")
+    return data.sel(case=list(cases))
 
 
 def summarize(results: Results) -> pd.DataFrame:
@@ -32,7 +55,7 @@ def summarize(results: Results) -> pd.DataFrame:
     """
     data = as_dataset(results)
     labels = {str(name): label.values for name, label in data.coords.items() if label.dims == ("case",)}
-    columns = {name: data[name].values for name in ("done", *_NEEDED)}
+    columns = {name: data[name].values for name in ("done", *SUMMARIZED)}
     rows = [
         _statistics({name: values[case][done] for name, values in columns.items()}, float(reference))
         for case, (done, reference) in enumerate(zip(columns["done"], labels["reference"], strict=True))
@@ -44,15 +67,15 @@ def compare_cases(results: Results, first: int, second: int) -> dict[str, Any]:
     """The two-sample Kolmogorov-Smirnov test of two cases' estimates."""
     from scipy.stats import ks_2samp
 
-    data = as_dataset(results)
-    samples = []
-    for case in first, second:
-        if not 0 <= case < data.sizes["case"]:
-            raise InputError(f"There is no case {case}. Use 0 to {data.sizes['case'] - 1}, as `summary` lists them.")
-        samples.append(data["probability"][case].dropna("repetition").values)
-        if len(samples[-1]) < 2:
+    estimates = select_cases(as_dataset(results, ["probability"]), [first, second])["probability"].values
+    samples = [row[np.isfinite(row)] for row in estimates]
+    for case, sample in zip((first, second), samples, strict=True):
+        if len(sample) < 2:
             raise InputError(f"Case {case} has fewer than two estimates. Run more repetitions.")
-    test = ks_2samp(*samples)
+    with warnings.catch_warnings():
+        # SciPy then takes the asymptotic p-value by itself.
+        warnings.filterwarnings("ignore", "ks_2samp: Exact calculation unsuccessful")
+        test = ks_2samp(*samples)
     return {
         "first": first,
         "second": second,
@@ -73,7 +96,7 @@ def _statistics(rows: dict[str, np.ndarray], reference: float) -> dict[str, Any]
     if not len(estimates):
         return figures
     mean, cost = estimates.mean(), rows["cost"].mean()
-    deviation = estimates.std(ddof=1) if len(estimates) > 1 else math.nan
+    deviation = _deviation(estimates)
     has_error_bar = ~np.isnan(rows["cov"])
     figures |= {"mean": mean, "std_error": deviation / math.sqrt(len(estimates)), "cost": cost}
     figures["seconds"] = rows["seconds"].mean()
@@ -86,21 +109,43 @@ def _statistics(rows: dict[str, np.ndarray], reference: float) -> dict[str, Any]
         figures["coverage"] = covered[has_error_bar].mean()
     if reference > 0:
         figures["bias"] = mean / reference - 1
-        figures |= _accuracy((estimates / reference - 1) ** 2, reference, cost)
+        figures |= _accuracy(estimates / reference - 1, reference, cost)
     elif math.isnan(reference) and mean > 0 and len(estimates) > 1:
-        figures |= _accuracy((estimates / mean - 1) ** 2 * len(estimates) / (len(estimates) - 1), mean, cost)
+        errors = (estimates / mean - 1) * math.sqrt(len(estimates) / (len(estimates) - 1))
+        figures |= _accuracy(errors * (deviation > 0), mean, cost)
+        if len(estimates) == 2:  # both are equally far from their mean, so resampling shows nothing
+            del figures["relRMSE_low"], figures["relRMSE_high"]
     return figures
 
 
-def _accuracy(squares: Floats, truth: float, cost: float) -> dict[str, float]:
-    """From squared relative errors. The interval is a 95 % percentile bootstrap."""
-    figures = {"relRMSE": math.sqrt(squares.mean())}
-    if squares.mean() * cost > 0:
-        figures["relEff"] = (1 - truth) / (truth * squares.mean() * cost)
+def _deviation(estimates: Floats) -> float:
+    if len(estimates) < 2:
+        return math.nan
+    # Scaled, so that tiny probabilities do not underflow, and equal ones leave no rounding error.
+    largest = float(estimates.max()) or 1.0
+    return largest * float(np.std(estimates / largest, ddof=1))
+
+
+def _accuracy(errors: Floats, truth: float, cost: float) -> dict[str, float]:
+    """From relative errors. The interval is a 95 % percentile bootstrap."""
+    largest = float(np.abs(errors).max()) or 1.0
+    squares = (errors / largest) ** 2
+    error = largest * math.sqrt(squares.mean())
+    figures = {"relRMSE": error}
+    if error * cost > 0:
+        figures["relEff"] = (1 - float(truth)) / float(truth) / error / error / float(cost)
     if len(squares) > 1:
-        # Of very many, resample fewer and rescale the spread (m out of n).
-        size = min(len(squares), _BOOTSTRAP_DRAWS // _RESAMPLES)
-        means = np.random.default_rng(0).choice(squares, (_RESAMPLES, size)).mean(axis=1)
-        ends = squares.mean() + (np.quantile(means, [0.025, 0.975]) - squares.mean()) * math.sqrt(size / len(squares))
-        figures["relRMSE_low"], figures["relRMSE_high"] = np.sqrt(np.maximum(ends, 0))
+        ends = np.quantile(_resampled_means(squares), [0.025, 0.975])
+        figures["relRMSE_low"], figures["relRMSE_high"] = largest * np.sqrt(np.maximum(ends, 0))
     return figures
+
+
+def _resampled_means(values: Floats) -> Floats:
+    """The largest values shape the tails, so they are drawn one by one. The sum of the rest is about normal."""
+    rng, count = np.random.default_rng(0), len(values)
+    if count <= _EXACTLY_RESAMPLED:
+        return rng.choice(values, (_RESAMPLES, count)).mean(axis=1)
+    rest, largest = np.split(np.sort(values), [-_EXACTLY_RESAMPLED])
+    draws = rng.multinomial(count, np.append(np.ones(len(largest)), len(rest)) / count, _RESAMPLES)
+    sum_of_rest = rng.normal(draws[:, -1] * rest.mean(), np.sqrt(draws[:, -1]) * rest.std())
+    return (draws[:, :-1] @ largest + sum_of_rest) / count

@@ -1,6 +1,7 @@
 """A summary as text for people, and as CSV."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,6 +10,10 @@ import pandas as pd
 from rarehpc.results.layout import STATISTICS
 
 _WIDEST_LABEL = 40
+_WIDEST_NUMBER = 11
+_LISTED_RANGES = 8
+_NOTED_CASES = 20
+_FIGURES = ("done", "mean", "std err", "reference", "bias", "relRMSE", "(95 %)", "cost", "relEff")
 
 
 @dataclass(frozen=True)
@@ -16,7 +21,8 @@ class Table:
     title: str  # the labels that all cases share
     header: list[str]
     rows: list[list[str]]
-    notes: list[str]
+    doubts: list[str]  # on repetitions that failed or warned
+    notes: list[str]  # on how to read the figures
 
 
 def split_labels(summary: pd.DataFrame) -> tuple[list[str], list[str]]:
@@ -30,7 +36,26 @@ def label(value: Any) -> str:
     if isinstance(value, float):
         return "" if math.isnan(value) else f"{value:.10g}"
     text = "".join(letter if letter.isprintable() else " " for letter in str(value))
-    return text if len(text) <= _WIDEST_LABEL else f"{text[: _WIDEST_LABEL - 3]}..."
+    half = _WIDEST_LABEL // 2  # both ends stay, since long paths differ at the end
+    return text if len(text) <= _WIDEST_LABEL else f"{text[: half - 3]}...{text[-half:]}"
+
+
+def list_cases(cases: Iterable[int]) -> str:
+    """As in "0-3, 7"."""
+    ranges: list[list[int]] = []
+    for case in sorted(set(cases)):
+        if ranges and ranges[-1][-1] == case - 1:
+            ranges[-1].append(case)
+        else:
+            ranges.append([case])
+    listed = ", ".join(f"{run[0]}" + f"-{run[-1]}" * (len(run) > 1) for run in ranges[:_LISTED_RANGES])
+    others = sum(map(len, ranges[_LISTED_RANGES:]))
+    return listed + f" and {others} more" * bool(others)
+
+
+def name_cases(cases: Iterable[int]) -> str:
+    numbers = set(cases)
+    return f"case{'s' * (len(numbers) > 1)} {list_cases(numbers)}"
 
 
 def describe_labels(row: Any, names: list[str]) -> str:
@@ -40,60 +65,55 @@ def describe_labels(row: Any, names: list[str]) -> str:
 
 def tabulate(summary: pd.DataFrame) -> Table:
     shared, varying = split_labels(summary)
-    header = [
-        "case",
-        *varying,
-        "done",
-        "mean",
-        "std err",
-        "reference",
-        "bias",
-        "relRMSE",
-        "(95 %)",
-        "cost",
-        "relEff",
+    if summary.empty:
+        return Table("The store has no cases yet.", ["case", *_FIGURES], [], [], [])
+    rows = [[str(case), *(label(row[name]) for name in varying), *_figures(row)] for case, row in summary.iterrows()]
+    title = describe_labels(summary.iloc[0], shared)
+    return Table(title, ["case", *varying, *_FIGURES], rows, _doubts(summary), _notes(summary))
+
+
+def _figures(row: Any) -> list[str]:
+    ends = (_number(row[name], ".3f") for name in ("relRMSE_low", "relRMSE_high"))
+    return [
+        str(row["done"]),
+        _number(row["mean"], ".3e"),
+        _number(row["std_error"], ".1e"),
+        _number(row["reference"], ".3e"),
+        _number(row["bias"], "+.1%"),
+        _number(row["relRMSE"], ".3f"),
+        "-".join(ends) if row["relRMSE_low"] >= 0 else "-",
+        *(_number(row[name], ",.0f" if row[name] >= 100 else ".3g") for name in ("cost", "relEff")),
     ]
-    rows, notes = [], []
-    for case, row in summary.iterrows():
-        ends = f"{row['relRMSE_low']:.2g}-{row['relRMSE_high']:.2g}" if row["relRMSE_low"] >= 0 else "-"
-        figures = [
-            ("mean", ".3e"),
-            ("std_error", ".1e"),
-            ("reference", ".3e"),
-            ("bias", "+.1%"),
-            ("relRMSE", ".3f"),
-        ]
-        rows.append([str(case), *(label(row[name]) for name in varying), str(row["done"])])
-        rows[-1] += [*(_number(row[name], form) for name, form in figures), ends]
-        rows[-1] += [
-            _number(row["cost"], ",.0f"),
-            _number(row["relEff"], ",.0f" if row["relEff"] >= 100 else ".3g"),
-        ]
-        unconverged = row["done"] - row["converged"] - row["errors"]
-        counts = {
-            "ended in an error": row["errors"],
-            "did not converge": unconverged,
-            "gave a warning": row["warned"],
-        }
-        if doubts := [f"{count} {what}" for what, count in counts.items() if count]:
-            notes.append(f"Case {case}: of {row['done']} repetitions, {', '.join(doubts)}.")
-    if notes:
-        notes.append("The store's `warnings` say why. Every repetition that has an estimate is counted.")
+
+
+def _doubts(summary: pd.DataFrame) -> list[str]:
+    unconverged = summary["done"] - summary["converged"] - summary["errors"]
+    counts = pd.DataFrame(
+        {"ended in an error": summary["errors"], "did not converge": unconverged, "gave a warning": summary["warned"]}
+    )
+    counts = counts[counts.any(axis=1)]
+    groups = [[case] for case in counts.index[:_NOTED_CASES]] + [list(counts.index[_NOTED_CASES:])]
+    lines = []
+    for cases in filter(None, groups):
+        what = ", ".join(f"{count} {what}" for what, count in counts.loc[cases].sum().items() if count)
+        lines.append(f"{name_cases(cases).capitalize()}: of {summary['done'][cases].sum()} repetitions, {what}.")
+    return lines + ["`rarehpc report` lists why. Every repetition that has an estimate is counted."] * bool(lines)
+
+
+def _notes(summary: pd.DataFrame) -> list[str]:
+    notes = []
     if summary["reference"].isna().any():
         notes.append("Without a reference, relRMSE and relEff use the spread about the mean, and show no bias.")
-    return Table(
-        describe_labels(summary.iloc[0], shared) if rows else "The store has no cases yet.",
-        header,
-        rows,
-        notes,
-    )
+    if (summary["reference"] == 0).any():
+        notes.append("A reference of 0 leaves relative errors undefined.")
+    return notes
 
 
 def as_text(summary: pd.DataFrame) -> str:
     table = tabulate(summary)
     widths = [max(map(len, column)) for column in zip(table.header, *table.rows, strict=True)]
     lines = ["  ".join(map(str.rjust, cells, widths)) for cells in [table.header, *table.rows]]
-    return "\n".join(filter(None, [table.title, *lines, *table.notes]))
+    return "\n".join(filter(None, [table.title, *lines, *table.doubts, *table.notes]))
 
 
 def as_csv_text(summary: pd.DataFrame) -> str:
@@ -106,4 +126,5 @@ def _defused(value: Any) -> Any:
 
 
 def _number(value: float, form: str) -> str:
-    return "-" if math.isnan(value) else format(value, form)
+    text = "-" if math.isnan(value) else format(value, form)
+    return text if len(text) <= _WIDEST_NUMBER else f"{value:.1e}"
