@@ -1,0 +1,106 @@
+"""The chosen cases of a study, read once for any number of plots."""
+
+import json
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+import zarr
+
+from rarehpc.arrays import Floats
+from rarehpc.errors import InputError
+from rarehpc.results.summary import SUMMARIZED, Results, as_dataset, select_cases, summarize
+from rarehpc.results.tables import describe_labels, name_cases, split_labels
+
+Cases = Sequence[int] | None
+
+
+class NothingToPlot(InputError):
+    """The results hold nothing for this plot, or not yet. The report prints the reason in its place."""
+
+
+@dataclass(frozen=True)
+class Unit:
+    """What the estimates of some cases are divided by, so that they can share an axis."""
+
+    name: str
+    divisors: pd.Series
+    reference: str  # its name in a legend
+    notes: list[str]
+
+
+class StudyView:
+    def __init__(self, results: Results, cases: Cases = None) -> None:
+        self._source = results
+        self.data = as_dataset(results, (*SUMMARIZED, "calls", "gradient_calls", "calls_per_level"))
+        if cases is not None:
+            if np.ndim(cases) != 1 or not len(cases):
+                raise InputError(f"cases = {cases!r} is not allowed. Use a list of case numbers, such as [0, 2].")
+            self.data = select_cases(self.data, list(dict.fromkeys(cases)))
+        self.summary = summarize(self.data)
+        _, self._varying = split_labels(self.summary)
+
+    @cached_property
+    def estimated(self) -> pd.DataFrame:
+        """The summary of the cases that have an estimate."""
+        rows = self.summary[self.summary["mean"].notna()]
+        if rows.empty:
+            raise NothingToPlot("No repetition has an estimate yet.")
+        return rows
+
+    @property
+    def notes(self) -> list[str]:
+        """What every plot leaves out."""
+        lacking = self.summary.index.difference(self.estimated.index)
+        failed = int((self.data["done"].values & ~np.isfinite(self.data["probability"].values)).sum())
+        return [
+            *[f"Left out, with no estimate: {name_cases(lacking)}."] * bool(len(lacking)),
+            *[f"Repetitions that ended without an estimate, and are left out: {failed:,}."] * bool(failed),
+        ]
+
+    def values(self, name: str, case: int) -> Floats:
+        """A variable over the repetitions that have an estimate."""
+        place = self.summary.index.get_loc(case)
+        return self.data[name].values[place][np.isfinite(self.data["probability"].values[place])]
+
+    def unit(self, cases: Sequence[int]) -> Unit:
+        references = self.summary["reference"][cases]
+        if references.nunique() > 1 and (references > 0).all():
+            return Unit("estimate / reference", references, "reference", [])
+        lacking = references.index[references.isna()]
+        notes = [f"No reference for {name_cases(lacking)}."] * bool(len(lacking))
+        name = "reference" + f", {references.max():.3e}" * (references.nunique() == 1)
+        return Unit("estimate", pd.Series(1.0, references.index), name, notes)
+
+    def describe(self, case: int, without: str = "") -> str:
+        """What sets a case apart from the others, after its method."""
+        names = ["method", *(name for name in self._varying if name not in ("method", without))]
+        return describe_labels(self.summary.loc[case], names)
+
+    def series(self) -> list[list[int]]:
+        """The groups of estimated cases that differ in `samples` alone, each in the order of that."""
+        rows = self.estimated
+        names = ["method", *(name for name in self._varying if name not in ("method", "samples"))]
+        groups = [group for _, group in rows.groupby(names, dropna=False, sort=False)]
+        return [list((group.sort_values("samples") if "samples" in rows else group).index) for group in groups]
+
+    def histories(self, case: int, count: int) -> dict[int, list[dict[str, Any]]]:
+        """Those of the first repetitions that have an estimate. No others are read."""
+        data = select_cases(self.data, [case])
+        rows = np.flatnonzero(np.isfinite(data["probability"].values[0]))[:count]
+        if isinstance(self._source, xr.Dataset):
+            texts = as_dataset(data, ["history"])["history"].values[0, rows]
+        else:
+            root: Any = zarr.open_group(Path(self._source).expanduser(), mode="r", use_consolidated=False)
+            texts = root["history"].oindex[case, rows]
+        numbers = self.data["repetition"].values[rows].tolist()
+        return {number: json.loads(text or "[]") for number, text in zip(numbers, texts, strict=True)}
+
+
+def view_of(results: Results | StudyView, cases: Cases = None) -> StudyView:
+    return results if isinstance(results, StudyView) else StudyView(results, cases)
