@@ -81,16 +81,16 @@ def _weighted_gradients(
 ) -> Asking[Floats]:
     """A matrix M such that M^T M is the estimate (4.7) of H."""
     rows = np.flatnonzero((weights > 0) & np.isfinite(batch.values))
-    with np.errstate(over="ignore"):
-        factors = np.sqrt(weights[rows]) * smoothing.indicator.decay(batch.values[rows] / smoothing.sigma)
+    factors = np.sqrt(weights[rows]) * smoothing.slopes(batch.values[rows])
     order = np.argsort(factors)
-    order = order[np.cumsum(factors[order] ** 2) > _NEGLIGIBLE * (factors @ factors)]
+    shares = np.cumsum((factors[order] / (factors.max(initial=0) or 1)) ** 2)
+    order = order[shares > _NEGLIGIBLE * shares.max(initial=0)]
     rows, factors = rows[order], factors[order]
     gradients = yield from ask_gradients(
         batch.points[rows], batch.values[rows], shape.finest, shape, options.gradient_step
     )
     usable = np.isfinite(gradients).all(axis=1)
-    return factors[usable, None] * (gradients[usable] / smoothing.sigma)
+    return factors[usable, None] * gradients[usable]
 
 
 def _leading_directions(gradients: Floats, options: FailureInformedOptions) -> Floats:

@@ -111,8 +111,8 @@ class ImportanceSampler:
         return estimate
 
     def _misses_failures(self, density: Density, batch: Batch, log_weights: Floats) -> bool:
-        """Whether a failure seen before, and no less likely than the last ones, would outweigh them all."""
+        """Whether a failure seen before, and no further out than the last ones, would outweigh them all."""
         seen = np.concatenate(self._witnesses)
-        seen = seen[squared_norms(seen) <= np.median(squared_norms(batch.points[batch.values <= 0]))]
+        seen = seen[squared_norms(seen) <= np.quantile(squared_norms(batch.points[batch.values <= 0]), 0.95)]
         log_total = log_mean(log_weights) + math.log(len(log_weights))
         return bool(np.any(log_likelihood_ratio(density, seen) > log_total))

@@ -26,15 +26,16 @@ from rarehpc.estimators.protocol import (
     Trace,
     ask_distinct,
 )
-from rarehpc.estimators.uncertainty import check_acceptance, from_chains
+from rarehpc.estimators.subset import next_threshold
+from rarehpc.estimators.uncertainty import check_chains, from_chains
 from rarehpc.model.problem import Shape
 from rarehpc.sampling.density import add_dimensions
 from rarehpc.sampling.genealogy import Genealogy
 from rarehpc.sampling.mcmc import ConditionalSampler, Layout, Population, run_independent
 from rarehpc.sampling.proposals import CrossFittedProposals, fold_of
 from rarehpc.sampling.resampling import Scheme, resample
-from rarehpc.sampling.tempering import log_smooth_indicator, next_exponent, next_sigma
-from rarehpc.sampling.weights import log_indicator, weight_cov
+from rarehpc.sampling.tempering import is_blind, log_smooth_indicator, next_exponent, next_sigma
+from rarehpc.sampling.weights import log_indicator, log_mean, tail_index, weight_cov
 
 _STEPS_AT_COV_1 = 200
 # Below this, too few distinct samples are left to fit the next independent proposal, which then does worse
@@ -72,16 +73,17 @@ def multilevel_sequential_importance_sampling(
 
 @dataclass(frozen=True)
 class _Tempered:
-    """The prior times Phi(-g / sigma) on one level."""
+    """The prior times Phi(-g / sigma) on one level, where g is at most `ceiling`."""
 
     level: int
     sigma: float
+    ceiling: float = math.inf
 
     def evaluate(self, points: Floats) -> Asking[Floats]:
         return (yield Request(points, self.level))
 
     def log_factor(self, values: Floats) -> Floats:
-        return log_smooth_indicator(values, self.sigma)
+        return np.where(values <= self.ceiling, log_smooth_indicator(values, self.sigma), -np.inf)
 
 
 @dataclass(frozen=True)
@@ -144,7 +146,7 @@ class _Sequence:
                 is_far = probe.cov > self._options.target_cov and not must_temper
                 # Not in the paper: under a width below the gap between two levels, the coarse density has no
                 # samples where only the fine level fails. The weights then look even, and the estimate is low.
-                if sigma is None or is_far or sigma < probe.gap:
+                if sigma is None or is_far or sigma < probe.gap or self._is_blind(sigma):
                     if not (yield from self._bridge(probe)):
                         return Estimate(math.nan, status="stalled")
                     must_temper = True
@@ -175,11 +177,25 @@ class _Sequence:
         present = self._target.log_factor(g)
         return next_sigma(g, self._target.sigma, lambda s: log_smooth_indicator(g, s) - present, options.target_cov)
 
+    def _is_blind(self, sigma: float) -> bool:
+        """Not in the paper: where tempering is blind, a step of subset simulation stands in, with bounded weights."""
+        if self._target.ceiling < math.inf:  # g has shown that it misleads tempering
+            return True
+        g = np.append(self._population.values, 0.0)
+        log_weights = log_smooth_indicator(g, sigma) - self._target.log_factor(g)
+        return is_blind(g[:-1], log_weights[-1] - log_mean(log_weights[:-1]), tail_index(log_weights[:-1]))
+
     def _temper(self, sigma: float) -> Asking[None]:
         g, previous = self._population.values, self._target
-        self._target = _Tempered(previous.level, sigma)
+        if self._is_blind(sigma):
+            kept = min(max(round(len(g) / (1 + self._options.target_cov**2)), 1), len(g) - 1)
+            self._target = replace(previous, ceiling=next_threshold(g, kept))
+            self._is_stuck = True  # a density fitted to a subset has too light a tail to find the next one
+            self._trace.step("subset", level=previous.level, threshold=self._target.ceiling)
+        else:
+            self._target = replace(previous, sigma=sigma)
+            self._trace.step("temper", level=previous.level, sigma=sigma)
         log_weights = self._target.log_factor(g) - previous.log_factor(g)
-        self._trace.step("temper", level=previous.level, sigma=sigma)
         self._population = yield from self._move(self._target, self._population, log_weights)
 
     def _probe(self) -> Asking[_Probe]:
@@ -251,5 +267,7 @@ class _Sequence:
             self._is_stuck = chains.acceptance < _STUCK_ACCEPTANCE
         self._genealogy.descend(seeds[chains.seed_of])
         self._trace.history[-1] |= {"weight_cov": weight_cov(log_weights), "acceptance": chains.acceptance}
-        check_acceptance(chains.acceptance, 'Use more samples, more components, or kernel = "acs".', self._trace)
+        check_chains(
+            len(seeds), chains.acceptance, 'Use more samples, more components, or kernel = "acs".', self._trace
+        )
         return chains.population

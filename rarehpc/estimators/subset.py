@@ -24,7 +24,7 @@ from rarehpc.estimators.protocol import (
     Trace,
     ask_distinct,
 )
-from rarehpc.estimators.uncertainty import check_acceptance, from_chains
+from rarehpc.estimators.uncertainty import check_chains, from_chains
 from rarehpc.model.problem import Shape
 from rarehpc.sampling.density import add_dimensions
 from rarehpc.sampling.genealogy import Genealogy
@@ -132,7 +132,7 @@ class Subsets:
         chains = yield from self._sampler.run(subset, population[seeds], layout, self._rng)
         self._genealogy.descend(seeds[chains.seed_of])
         self._trace.history[-1]["acceptance"] = chains.acceptance
-        check_acceptance(chains.acceptance, 'Use more samples, with correlation = "adaptive".', self._trace)
+        check_chains(self._seeds, chains.acceptance, 'Use more samples, with correlation = "adaptive".', self._trace)
         return chains.population
 
     def _divide_by_overlap(self, coarser: Subset, population: Population) -> Asking[bool]:

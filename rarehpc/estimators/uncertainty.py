@@ -12,6 +12,7 @@ from rarehpc.sampling.genealogy import Genealogy
 
 Z95 = 1.959963984540054
 _LOWEST_ACCEPTANCE = 0.05
+_FEWEST_CHAINS = 10
 
 
 def binomial(failures: int, samples: int) -> Estimate:
@@ -56,7 +57,12 @@ def from_chains(genealogy: Genealogy, points: Floats, log_weights: Floats, bound
     return with_failures(estimate, points, log_weights)
 
 
-def check_acceptance(acceptance: float, advice: str, trace: Trace) -> None:
+def check_chains(chains: int, acceptance: float, advice: str, trace: Trace) -> None:
+    if chains < _FEWEST_CHAINS:
+        trace.warn(
+            f"With fewer than {_FEWEST_CHAINS} Markov chains the estimate is biased, and further off than its CoV "
+            "says. Use more samples."
+        )
     if acceptance < _LOWEST_ACCEPTANCE:
         trace.warn(
             f"The Markov chains accepted fewer than {_LOWEST_ACCEPTANCE:.0%} of their moves in a step, so the "

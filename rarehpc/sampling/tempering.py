@@ -11,6 +11,8 @@ from rarehpc.sampling.indicators import INDICATORS
 from rarehpc.sampling.weights import weight_cov
 
 _STRIDE = 1.5  # of the search for a bracket, in the logarithm
+_LARGEST_UNSEEN_WEIGHT = 300  # over the mean weight; a plane reaches it at about beta = 9
+_HEAVY_TAIL = 0.45  # the weights are about to lose their variance; a plane gives 0 to 0.3
 
 
 def log_smooth_indicator(g: Floats, sigma: float) -> Floats:
@@ -36,6 +38,17 @@ def next_sigma(g: Floats, sigma: float, log_weights: Callable[[float], Floats], 
 
     found = _first_root(excess, widest, narrowest)
     return None if found is None else math.exp(found)
+
+
+def is_blind(g: Floats, log_gain: float, tail_index: float = 0.0) -> bool:
+    """Whether a step puts its weight on values of g that no sample has reached.
+
+    `log_gain` is the weight at g = 0 over the samples' mean. It is large where g is nearly flat and then
+    drops. The mean is then too low by orders of magnitude, while the samples' weights look even.
+    Where they show a heavy tail already, a tenth of the gain is too much.
+    """
+    limit = _LARGEST_UNSEEN_WEIGHT / (10 if tail_index > _HEAVY_TAIL else 1)
+    return bool(g.min() > 0 and log_gain > math.log(limit))
 
 
 def next_exponent(log_ratios: Floats, target_cov: float, most: float) -> float:
