@@ -94,9 +94,10 @@ def log_scale(axis: Axis, values: ArrayLike) -> None:
     low, high = np.quantile(np.asarray(values, dtype=float), [0, 1]).tolist()
     decades = math.log10(high) - math.log10(low)
     margin = 10 ** max(0.05 * decades, (0.8 - decades) / 2)
+    digits = (1, 2, 3, 5, 7) if decades < 1 else (1, 2, 5)
     _set(axis, "scale", "log")
     _set(axis, "lim", low / margin or low, high * margin)
-    axis.set_major_locator(LogLocator(subs=(1, 2, 5)) if decades < 2.2 else LogLocator(numticks=8))
+    axis.set_major_locator(LogLocator(subs=digits) if decades < 2.2 else LogLocator(numticks=8))
     axis.set_major_formatter(_Numbers())
     axis.set_minor_formatter(NullFormatter())
 

@@ -14,7 +14,7 @@ from rarehpc.results.figures import Section
 from rarehpc.results.layout import Manifest, read_manifest
 from rarehpc.results.lock import current_holder
 from rarehpc.results.markup import Markup, note, page, table, tag
-from rarehpc.results.tables import list_cases, name_cases, tabulate
+from rarehpc.results.tables import count_doubts, list_cases, name_cases, tabulate
 from rarehpc.results.view import StudyView
 
 _MOST_CASES = 1000
@@ -50,7 +50,7 @@ def report_page(store: Path, view: StudyView, figures: Sequence[Section]) -> str
 
 def _state(store: Path, manifest: Manifest, view: StudyView) -> list[Markup]:
     summary = view.summary
-    done, errors, converged = (int(summary[name].sum()) for name in ("done", "errors", "converged"))
+    done = int(summary["done"].sum())
     total = sum(manifest.cases[case].repetitions for case in summary.index)
     now = datetime.datetime.now(datetime.UTC)
     size = f"{len(summary):,} case{'s' * (len(summary) != 1)}, {done:,} of {total:,} repetitions done"
@@ -60,7 +60,7 @@ def _state(store: Path, manifest: Manifest, view: StudyView) -> list[Markup]:
     if done < total or not total:
         state = "is still running" if current_holder(store) else "is not finished, and nothing is writing to it"
         alerts.append(f"The study {state}." + " Quick repetitions finish first, so the figures may shift." * bool(done))
-    counts = {"ended in an error": errors, "did not converge": done - converged - errors}
+    counts = count_doubts(summary).drop(columns="gave a warning").sum()
     if doubts := [f"{count:,} {what}" for what, count in counts.items() if count]:
         alerts.append(f"Of the repetitions done, {' and '.join(doubts)}. See the failed repetitions below.")
     return [tag("p", f"{size}, as of {now:%Y-%m-%d %H:%M} UTC."), *(tag("p", text, class_="alert") for text in alerts)]
@@ -73,13 +73,15 @@ def _summary(view: StudyView) -> list[Markup]:
     kinds = [""] * len(summary.header)
     for column in range(1, summary.header.index("done")):
         kinds[column] = "label" if any(len(row[column]) > _UNWRAPPED_LETTERS for row in summary.rows) else "words"
-    notes = [*summary.notes, _COLUMNS]
-    if len(summary.rows) > _MOST_CASES:
-        notes.insert(0, f"Shows the first {_MOST_CASES:,} cases. rarehpc summary --csv gives all.")
-    if len(summary.rows) > _ROWS_IN_VIEW:  # some browsers hide their scroll bars
-        notes.insert(0, "Scroll within the table for more cases.")
+    notes = [*_length_notes(len(summary.rows)), *map(note, [*summary.notes, _COLUMNS])]
     shared = [tag("p", f"All cases: {summary.title}")] * bool(summary.title)
-    return [*shared, table(summary.header, summary.rows[:_MOST_CASES], kinds), *map(note, notes)]
+    return [*shared, table(summary.header, summary.rows[:_MOST_CASES], kinds), *notes]
+
+
+def _length_notes(cases: int) -> list[Markup]:
+    """Some browsers hide their scroll bars."""
+    cut = f" It ends after {_MOST_CASES:,}; rarehpc summary --csv gives all." * (cases > _MOST_CASES)
+    return [note(f"Scroll within the table for more cases.{cut}")] * (cases > _ROWS_IN_VIEW)
 
 
 def _figure(section: Section) -> list[Markup]:
@@ -113,7 +115,20 @@ def _trouble(view: StudyView) -> list[Markup]:
         "Did not converge": others[others["status"] != "converged"],
         "Converged, with a warning": others[others["status"] == "converged"],
     }
-    return [part for title, group in groups.items() if len(group) for part in (tag("h3", title), *_messages(group))]
+    parts = [part for title, group in groups.items() if len(group) for part in (tag("h3", title), *_messages(group))]
+    return [*parts, tag("h3", "By case"), *_counts_by_case(view)]
+
+
+def _counts_by_case(view: StudyView) -> list[Markup]:
+    counts = count_doubts(view.summary)
+    rows = [
+        [str(case), view.describe(case), *(f"{count:,}" for count in (view.summary["done"][case], *row))]
+        for case, row in counts.iloc[:_MOST_CASES].iterrows()
+    ]
+    return [
+        table(["case", "setting", "done", *counts], rows, ["", "prose", "", "", "", ""]),
+        *_length_notes(len(counts)),
+    ]
 
 
 def _messages(rows: pd.DataFrame) -> list[Markup]:

@@ -134,6 +134,6 @@ def _draw_run(ax: Axes, result: RunResult) -> tuple[list[tuple[Any, str]], list[
     if result.design_point is not None:
         point = np.array([list(result.design_point.values())])
         (star,) = ax.plot(*point.T, "*", color="black", markeredgecolor="white", markersize=15, zorder=4)
-        legend.append((star, "design point"))
+        legend.append((star, "design point" + ", approximate" * (result.failure_samples is not None)))
         points.append(point)
     return legend, points

@@ -86,12 +86,17 @@ def _figures(row: Any) -> list[str]:
     ]
 
 
-def _doubts(summary: pd.DataFrame) -> list[str]:
+def count_doubts(summary: pd.DataFrame) -> pd.DataFrame:
+    """For the cases that have any, the repetitions that failed or warned."""
     unconverged = summary["done"] - summary["converged"] - summary["errors"]
     counts = pd.DataFrame(
         {"ended in an error": summary["errors"], "did not converge": unconverged, "gave a warning": summary["warned"]}
     )
-    counts = counts[counts.any(axis=1)]
+    return counts[counts.any(axis=1)]
+
+
+def _doubts(summary: pd.DataFrame) -> list[str]:
+    counts = count_doubts(summary)
     groups = [[case] for case in counts.index[:_NOTED_CASES]] + [list(counts.index[_NOTED_CASES:])]
     lines = []
     for cases in filter(None, groups):

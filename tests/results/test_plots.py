@@ -246,5 +246,5 @@ def test_the_code_of_the_docs(folder):
         exec(block, names)
     assert (folder / "cost.pdf").read_bytes().startswith(b"%PDF")
     assert (folder / "run.png").read_bytes().startswith(b"\x89PNG")
-    assert "design point" in legend(names["left"])
+    assert "design point, approximate" in legend(names["left"])
     assert all(f"`{name}" in page for name in [*rh.plots.__all__, *rh.summarize(names["results"]).columns[-16:]])

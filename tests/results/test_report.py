@@ -80,6 +80,8 @@ def test_a_whole_report_is_self_contained_and_keeps_text_as_text(folder, capfd):
     assert ["2", "error", "0", "case 0, repetition 2", MARKUP] in page.rows
     assert ["1", "no-failure", "0", "case 0, repetition 4", "none failed"] in page.rows
     assert ["1", "converged", "0", "case 0, repetition 1", "large CoV"] in page.rows
+    assert page.rows[-3][0] == "0"
+    assert page.rows[-3][2:] == ["5", "2", "1", "1"]  # done, errors, not converged, warned
     assert ["2030-01-01", "node17", "1", "numpy 9.9"] in page.rows
     for text in "6 of 6 repetitions", "2 ended in an error and 1 did not", "Without a reference", "seed 7":
         assert text in page.text
