@@ -1,7 +1,10 @@
 """Checks of users' settings: the nearest name for an unknown one, the allowed range for a bad value."""
 
 import difflib
+import os
+import unicodedata
 from collections.abc import Iterable, Mapping
+from pathlib import Path
 from typing import Any, TypeVar
 
 from pydantic import (
@@ -25,6 +28,7 @@ _KINDS = {
     "array": "a list",
     "object": "a table",
 }
+_MOST_LISTED = 50
 _BOUNDS = {"minimum": ">=", "exclusiveMinimum": ">", "maximum": "<=", "exclusiveMaximum": "<"}
 
 
@@ -72,7 +76,18 @@ def unknown(kind: str, name: object, valid: Iterable[str]) -> str:
     names = list(valid)
     if not names:
         return f"unknown {kind} {name!r}. There are none to set; remove it."
-    return f"unknown {kind} {name!r}.{_suggestion(name, names)} Valid: {', '.join(names)}."
+    listed = ", ".join(names[:_MOST_LISTED]) + ", and others" * (len(names) > _MOST_LISTED)
+    return f"unknown {kind} {name!r}.{_suggestion(name, names)} Valid: {listed}."
+
+
+def user_path(text: str, folder: Path = Path()) -> Path:
+    """With ~ expanded, and its accents composed or not as on the disk; macOS and Linux differ in that."""
+    spellings = text, unicodedata.normalize("NFC", text), unicodedata.normalize("NFD", text)
+    try:
+        paths = [folder / Path(spelling).expanduser() for spelling in spellings]
+    except RuntimeError:
+        raise InputError(f"{text} names the home of no known user. For your own, start with ~/.") from None
+    return next(filter(os.path.exists, paths), paths[0])
 
 
 def list_defaults(model: type[Settings]) -> str:
@@ -85,8 +100,9 @@ def _shown(default: Any) -> str:
 
 
 def _suggestion(name: object, valid: list[str]) -> str:
-    nearest = difflib.get_close_matches(str(name).lower(), valid, n=1, cutoff=0.4)
-    return f" Did you mean {nearest[0]!r}?" if nearest else ""
+    by_lower_case = {choice.lower(): choice for choice in valid}
+    nearest = difflib.get_close_matches(str(name).lower(), by_lower_case, n=1, cutoff=0.4)
+    return f" Did you mean {by_lower_case[nearest[0]]!r}?" if nearest else ""
 
 
 def _explain(model: type[Settings], values: Mapping[str, Any], fault: Any) -> str:

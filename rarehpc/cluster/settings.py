@@ -10,21 +10,20 @@ from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from rarehpc.validation import Settings
 
-# Dask has workers hand freed memory back at once, which costs a solver a quarter of its time in page faults.
-KEPT_HEAP, LARGEST_HEAP_BLOCK = 2**27, 2**25
 _SLURM_TIME = re.compile(r"(?:(\d+)-)?(\d+)(?::(\d+))?(?::(\d+))?", re.ASCII)
-_WORDED_TIME = re.compile(r"(\d+(?:\.\d+)?) ?(s|sec|m|min|h|d)", re.ASCII)
-_SIZE = re.compile(r"(\d+(?:\.\d+)?) ?(?:([KMGT])(?:I?B)?)?", re.ASCII)
+_WORDED_TIME = re.compile(r"(\d+(?:\.\d+)?) ?(days?|d|hours?|hrs?|h|minutes?|mins?|m|seconds?|secs?|s) ?", re.ASCII)
+_SECONDS_IN = {"s": 1, "m": 60, "h": 3600, "d": 86400}
+_SIZE = re.compile(r"(\d+(?:\.\d+)?) ?(?:([KMGT])I?B?)?", re.ASCII)
 
 
 def parse_time(value: Any) -> int:
-    """Seconds, from any of SLURM's spellings or a number with a unit."""
+    """Seconds, from any of SLURM's spellings or numbers with units, as in "1h 30min"."""
     text = value.isoformat() if isinstance(value, datetime.time) else str(value).strip().lower()
     seconds = 0.0
     if text in ("unlimited", "infinite"):
         return 0
-    if match := _WORDED_TIME.fullmatch(text):
-        seconds = float(match[1]) * {"s": 1, "m": 60, "h": 3600, "d": 86400}[match[2][0]]
+    if not _WORDED_TIME.sub("", text):
+        seconds = round(sum(float(number) * _SECONDS_IN[unit[0]] for number, unit in _WORDED_TIME.findall(text)), 6)
     elif match := _SLURM_TIME.fullmatch(text.removesuffix(".0")):
         days, *fields = match.groups()
         units = (3600, 60, 1) if days or fields[2] else (60, 1, 0)
@@ -50,6 +49,10 @@ def _word(text: str) -> str:
     return text
 
 
+def _digits_as_text(value: Any) -> Any:
+    return str(value) if type(value) is int else value  # many sites number their accounts
+
+
 def _directive(text: str) -> str:
     text = text.strip().removeprefix("#SBATCH").strip()
     if not text.startswith("-") or not text.isprintable():
@@ -69,7 +72,7 @@ def available_cores() -> int:
 
 Seconds = Annotated[int, BeforeValidator(parse_time)]  # 0 is no limit
 Mebibytes = Annotated[int, BeforeValidator(parse_memory)]
-Word = Annotated[str, AfterValidator(_word)]
+Word = Annotated[str, BeforeValidator(_digits_as_text), AfterValidator(_word)]
 Directives = Annotated[list[Annotated[str, AfterValidator(_directive)]], BeforeValidator(_listed)]
 Placement = Literal["auto", "client", "workers"]
 

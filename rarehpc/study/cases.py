@@ -19,6 +19,7 @@ from rarehpc.study.tasks import Model
 from rarehpc.validation import Settings
 
 MOST_CASES = 10_000
+_MOST_LABELS_OF_A_TABLE = 100
 _TAKEN_NAMES = {
     "case",
     "repetition",
@@ -48,14 +49,17 @@ class Case:
     def key(self) -> str:
         """Of what differs from the defaults, so that spelling one out, or a new option, makes no new case."""
         problem, method = _changed(self.origin.settings), _changed(self.method.options)
-        definition = json.dumps([self.origin.recipe.name, problem, self.method.name, method], sort_keys=True)
+        # Tables within an option keep their order: that of a formula's inputs says which variable is which.
+        definition = json.dumps([self.origin.recipe.name, problem, self.method.name, method])
         return hashlib.sha256(definition.encode()).hexdigest()[:16]
 
     def record(self, repetitions: int) -> CaseRecord:
         recipe, settings = self.origin.recipe, self.origin.settings
-        options = {_label(name): value for name, value in _plain(settings).items()} | _plain(self.method.options)
+        labels = {name: _labels(name, value) for name, value in _plain(settings).items()}
+        options = {label: value for group in labels.values() for label, value in group.items()}
+        options |= _plain(self.method.options)
         given = [
-            *map(_label, recipe.options),
+            *(label for name in recipe.options for label in labels[name]),
             *sorted(self.method.options.model_fields_set, key=list(options).index),
         ]
         reference = self.model.problem.reference
@@ -76,6 +80,8 @@ class Case:
 
 def expand(problem: Mapping[str, Any], methods: Sequence[Mapping[str, Any]], folder: Path) -> list[Case]:
     """Every combination of the listed values, each once."""
+    if "formula" in problem and "name" not in problem:
+        problem = {"name": "formula", **problem}
     count = _count(problem, "problem") * sum(_count(table, "method") for table in methods)
     if count > MOST_CASES:
         raise InputError(
@@ -92,19 +98,30 @@ def expand(problem: Mapping[str, Any], methods: Sequence[Mapping[str, Any]], fol
 
 
 def sweep(table: Mapping[str, Any]) -> Iterator[dict[str, Any]]:
-    for values in itertools.product(*map(_choices, table.values())):
+    """Lists are swept in the tables within `table` too. The last list varies fastest."""
+    options = [
+        [one for choice in _choices(key, value) for one in (sweep(choice) if isinstance(choice, dict) else [choice])]
+        for key, value in table.items()
+    ]
+    for values in itertools.product(*options):
         yield dict(zip(table, values, strict=True))
 
 
-def _choices(value: Any) -> list[Any]:
-    return value if isinstance(value, list) else [value]
+def _choices(key: str, value: Any) -> list[Any]:
+    if not isinstance(value, list):
+        return [value]
+    is_matrix = all(isinstance(row, list) and not any(isinstance(entry, list) for entry in row) for row in value)
+    return [value] if key == "correlation" and is_matrix else value
 
 
 def _count(table: Mapping[str, Any], where: str) -> int:
     for key, value in table.items():
-        if value == []:
+        if isinstance(value, list) and not value:
             raise InputError(f"{where}: {key} = [] leaves no case to run. List at least one value.")
-    return math.prod(len(_choices(value)) for value in table.values())
+    return math.prod(
+        sum(_count(choice, f"{where}.{key}") if isinstance(choice, dict) else 1 for choice in _choices(key, value))
+        for key, value in table.items()
+    )
 
 
 def _pop_name(table: dict[str, Any], where: str) -> str:
@@ -124,7 +141,23 @@ def _describe(value: Any) -> Any:
 
 def _changed(settings: Settings) -> dict[str, Any]:
     defaults = _plain(type(settings).model_construct())
-    return {name: value for name, value in _plain(settings).items() if name not in defaults or defaults[name] != value}
+    values = _plain(settings)
+    return {name: values[name] for name in sorted(values) if name not in defaults or defaults[name] != values[name]}
+
+
+def _labels(option: str, value: Any) -> dict[str, Any]:
+    """A table has a label for each entry, so that one that is swept can be selected and plotted."""
+    entries = dict(_entries(option, value))
+    labels = {_label(name): entry for name, entry in entries.items()}
+    return labels if len(labels) == len(entries) <= _MOST_LABELS_OF_A_TABLE else {_label(option): value}
+
+
+def _entries(name: str, value: Any) -> Iterator[tuple[str, Any]]:
+    if not (isinstance(value, dict) and value):
+        yield name, value
+        return
+    for key, entry in value.items():
+        yield from _entries(f"{name}.{key}", entry)
 
 
 def _label(option: str) -> str:

@@ -13,8 +13,8 @@ from rarehpc.cluster.settings import ClusterSettings
 from rarehpc.errors import InputError
 from rarehpc.estimators.methods import METHODS
 from rarehpc.study.cases import Case, expand
-from rarehpc.study.job_text import read_toml
-from rarehpc.validation import Settings, check, unknown
+from rarehpc.study.job_text import portable_path, read_toml
+from rarehpc.validation import Settings, check, unknown, user_path
 
 MOST_ROWS = 10**7
 
@@ -30,6 +30,7 @@ def _tables(value: Any) -> Any:
 class _Document(Settings):
     repetitions: Annotated[int, Field(ge=1, le=MOST_ROWS)] = 1
     seed: Annotated[int, Field(ge=0, lt=2**63)] = 0
+    keep_samples: Annotated[int, Field(ge=0, le=100_000)] = 0
     store: Annotated[str, Field(min_length=1)] | None = None
     problem: dict[str, Any]
     method: Annotated[list[dict[str, Any]], Field(min_length=1), BeforeValidator(_tables)]
@@ -46,6 +47,7 @@ class Job:
     store: Path
     cases: list[Case]
     cluster: ClusterSettings
+    keep_samples: int
 
 
 def builtin_jobs() -> dict[str, Path]:
@@ -59,16 +61,24 @@ def site_profiles() -> dict[str, Path]:
 def load_job(
     name: str | os.PathLike[str], overrides: Mapping[str, Any] | None = None, folder: Path | None = None
 ) -> Job:
-    """`overrides` has keys such as "method.samples". Paths in the job start from `folder`, by default its own."""
+    """`overrides` has keys such as "method.samples". The files that it names start from `folder`, or its own."""
     path = _find(os.fspath(name), builtin_jobs(), Path(), "job")
     folder = folder or path.resolve().parent
     text, tables = read_toml(path)
     for key, convert in ("problem", _named), ("method", _tables):
         if key in tables:
             tables[key] = convert(tables[key])
+    for section, key in (None, "store"), ("problem", "name"), ("cluster", "profile"):
+        table = tables if section is None else tables.get(section)
+        if isinstance(table, dict) and key in table:
+            table[key] = portable_path(table[key], f"{path.name}: {key}")
     for key, value in (overrides or {}).items():
         _override(tables, key, value)
+    for key, header in ("problem", "[problem]"), ("method", "[[method]]"):
+        if key not in tables and tables.keys() <= _Document.model_fields.keys():
+            raise InputError(f'{path.name} has no {header} table. Add one, with name = "..."; see `rarehpc init`.')
     document = check(_Document, tables, path.name)
+    _refuse_misplaced([*document.method, document.cluster], path.name)
     changed = (overrides or {}).keys() & {"cluster.workers", "cluster.kind"}
     if changed == {"cluster.workers"} and canonical(str(document.cluster.get("kind"))) == "serial":
         document.cluster["kind"] = "local"
@@ -79,12 +89,28 @@ def load_job(
             f"{len(cases)} cases x {document.repetitions} repetitions is more than a store holds ({MOST_ROWS:,} rows). "
             "Split the job."
         )
-    store = Path(document.store or f"results/{path.stem}.zarr").expanduser()
-    return Job(path, text, dict(overrides or {}), document.repetitions, document.seed, store, cases, cluster)
+    store = user_path(document.store or f"results/{path.stem}.zarr")
+    return Job(
+        path,
+        text,
+        dict(overrides or {}),
+        document.repetitions,
+        document.seed,
+        store,
+        cases,
+        cluster,
+        document.keep_samples,
+    )
+
+
+def _refuse_misplaced(tables: list[dict[str, Any]], where: str) -> None:
+    for key in "repetitions", "seed", "store", "keep_samples":
+        if any(key in table for table in tables):
+            raise InputError(f"{where}: {key} belongs to the whole job. Move it above the first [table].")
 
 
 def _find(name: str, builtins: dict[str, Path], folder: Path, kind: str) -> Path:
-    path = folder / Path(name).expanduser()
+    path = user_path(name, folder)
     if path.is_file() or path.suffix or "/" in name:
         return path
     if canonical(name) not in builtins:
@@ -105,6 +131,8 @@ def _override(tables: dict[str, Any], key: str, value: Any) -> None:
     if not sections and last in ("problem", "method"):
         tables[last] = _named(value) if last == "problem" else _tables(value)
         return
+    if key not in _Document.model_fields and any(key in method.options.model_fields for method in METHODS.values()):
+        raise InputError(f"--set {key}: say whose option it is, as in method.{key}.")
     is_method = sections[:1] == ["method"]
     targets = _chosen_methods(tables.get("method", []), sections[1:], last, key) if is_method else [tables]
     for table in targets:

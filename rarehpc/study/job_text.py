@@ -1,7 +1,9 @@
 """Reading TOML as people save it."""
 
 import codecs
+import re
 import tomllib
+import unicodedata
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +18,8 @@ _MARKS = (
 )
 _UNREADABLE = "\N{REPLACEMENT CHARACTER}"
 _HINTS = {
+    _UNREADABLE: "It has letters in an unknown encoding. Save it as UTF-8.",
+    "`": "Remove the code fence that came with the copied text.",
     "\u2018\u2019\u201c\u201d\u201e": 'Use straight quotes (").',
     "\N{NO-BREAK SPACE}\N{ZERO WIDTH SPACE}": "The line holds an invisible character; type it again.",
     "\N{MINUS SIGN}\N{EN DASH}": "Use a plain minus (-).",
@@ -40,6 +44,19 @@ def read_toml(path: Path) -> tuple[str, dict[str, Any]]:
     if _UNREADABLE in repr(tables):  # in a comment it does no harm
         raise InputError(f"{path} has letters in an unknown encoding. Save it as UTF-8.")
     return text, tables
+
+
+def portable_path(value: Any, where: str) -> Any:
+    """A path, or a list of them, as it may be written on Windows or macOS."""
+    if isinstance(value, list):
+        return [portable_path(item, where) for item in value]
+    if not isinstance(value, str):
+        return value
+    if any(letter < " " for letter in value):  # "results\new.zarr" holds a line break
+        raise InputError(f"{where} = {value!r}: TOML reads a backslash as an escape. Use forward slashes.")
+    if re.match(r"[A-Za-z]:[\\/]", value):
+        raise InputError(f"{where} = {value!r} is on a Windows drive. Give a path on this machine.")
+    return unicodedata.normalize("NFC", value).strip().replace("\\", "/")
 
 
 def parse_value(text: str) -> Any:
