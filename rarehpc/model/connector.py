@@ -16,4 +16,4 @@ class Connector(ABC):
 
     @abstractmethod
     def connect(self, columns: Columns) -> LimitState:
-        """A function of one point or of rows of points. Raises InputError if the inputs do not fit."""
+        """A function of rows of points. Raises InputError if the inputs do not fit."""

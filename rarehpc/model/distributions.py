@@ -81,7 +81,7 @@ def distribution(name: str, /, **parameters: float) -> Any:
             raise InputError(f"{key} = {value!r} is not allowed. Use a number.")
     name = canonical(str(name)).replace("log-", "log").replace("gaussian", "normal").replace("-", "_")
     is_scipys = isinstance(getattr(stats, name, None), stats.rv_continuous | stats.rv_discrete)
-    if name == "uniform" and parameters.keys() & {"lower", "upper"}:
+    if name == "uniform" and (not parameters or parameters.keys() & {"lower", "upper"}):
         return stats.uniform(*_between(parameters))
     if is_scipys and not parameters.keys() & {*_MOMENTS, "lower", "upper"}:
         return _by_scipys_parameters(getattr(stats, name), parameters)

@@ -37,6 +37,7 @@ class Evaluator:
                 "must fail."
             )
         self.inputs, self.dim = inputs, dim
+        self._is_connected = isinstance(g, Connector)
         self._g = g.connect(inputs.columns) if isinstance(g, Connector) else g
         self._gradient, self._system, self._vectorized, self._on_nan = gradient, system, vectorized, on_nan
 
@@ -85,6 +86,8 @@ class Evaluator:
         """The component whose failure completes the system's: the k-th lowest where k must fail."""
         count = components.shape[1]
         needed = 1 if self._system == "series" else count if self._system == "parallel" else int(self._system or 1)
+        if count == 1 and np.isinf(components).all():  # calls that failed as a whole
+            needed = 1
         if needed > count:
             raise ModelError(f"system = {needed} needs as many components, but g returned {count}. Lower it.")
         return np.argpartition(components, needed - 1, axis=1)[:, needed - 1]
@@ -109,13 +112,17 @@ class Evaluator:
 
     def _call(self, name: str, function: LimitState, u: Floats) -> Floats:
         x = self.inputs.to_physical(u)
+        is_connected = self._is_connected and function is self._g
+        takes_rows = self._vectorized or is_connected
         answers: list[Any] = []
         try:
-            if not self._vectorized:
+            if not takes_rows:
                 answers.extend(np.array(function(point)) for point in x)  # copies, as g may reuse one array
-            returned = np.asarray(function(x) if self._vectorized else answers)
+            returned = np.asarray(function(x) if takes_rows else answers)
         except (Exception, SystemExit) as error:
-            is_known = not self._vectorized and len(answers) < len(u)
+            if is_connected and isinstance(error, ModelError):
+                raise
+            is_known = not takes_rows and len(answers) < len(u)
             place = f"At {self.inputs.show(u[len(answers)])}, " if is_known else ""
             raise ModelError(f"{place}{name} raised {describe(error)}") from error
         if returned.dtype.kind not in "fiu":

@@ -151,4 +151,6 @@ def _spans(sizes: dict[str, int]) -> dict[str, slice]:
 
 
 def _shown(values: Any, most: int) -> str:
-    return np.array2string(np.asarray(values), separator=", ", threshold=most, max_line_width=999, floatmode="unique")
+    if np.ndim(values) == 0:
+        return repr(float(values))
+    return np.array2string(values, separator=", ", threshold=most, max_line_width=999, floatmode="unique")

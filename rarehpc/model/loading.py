@@ -17,7 +17,7 @@ from rarehpc.bundled import bundled, canonical
 from rarehpc.errors import InputError, describe
 from rarehpc.model.problem import Problem
 from rarehpc.model.sources import digest_of, file_digest, imported_helpers, make_importable
-from rarehpc.validation import Settings, check, unknown
+from rarehpc.validation import Settings, check, unknown, user_path
 
 
 @dataclass(frozen=True)
@@ -66,7 +66,7 @@ def find_problem(name: str, options: Mapping[str, Any], folder: Path) -> Recipe:
         name = canonical(name)
         path = builtins[name]
     elif name.endswith(".py"):
-        path = (folder / Path(name).expanduser()).resolve()
+        path = user_path(name, folder).resolve()
         name = Path(name).as_posix()
     else:
         raise InputError(f"{unknown('problem', name, builtins)} Or give the path of a .py file.")

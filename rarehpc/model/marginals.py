@@ -13,7 +13,7 @@ from rarehpc.arrays import Floats
 from rarehpc.errors import InputError, describe
 from rarehpc.model.tails import LAST_SCORE, TAIL_START, tail_from_density
 
-_LAST_RESOLVED_SCORE = 8.2  # beyond it, Phi(z) rounds to 1
+_PROBED_SCORES = (6, 7, 8, 8.2, 9, 10, 12, 15, 20, 25, 30, LAST_SCORE)  # beyond 8.2, Phi(z) rounds to 1
 
 
 def _log_of_exponential(z: Floats) -> Floats:
@@ -54,7 +54,9 @@ class Marginal:
             raise InputError(f"{name} has arrays as parameters. Give each input its own name and distribution.")
         if not np.isfinite(quartiles).all():
             raise InputError(f"{name} has parameters outside their range. Check them; a scale must be > 0.")
-        self.is_discrete = bool(distribution.pmf(quartiles[0]) > 0 if is_newer else not hasattr(distribution, "logpdf"))
+        self.is_discrete = not hasattr(distribution, "logpdf") or bool(
+            is_newer and distribution.logpdf(quartiles[0]) == math.inf
+        )
         self._closed_form = _closed_form(distribution)
 
     def __call__(self, z: Floats) -> Floats:
@@ -96,25 +98,34 @@ class Marginal:
 
     @cached_property
     def _mended_tails(self) -> dict[int, Callable[[Floats], Floats]]:
-        return {side: self._mended_tail(side) for side in (-1, 1) if not self._is_resolved(side)}
+        reaches = {side: self._reach(side) for side in (-1, 1)}
+        return {side: self._mended_tail(side, reach) for side, reach in reaches.items() if reach < LAST_SCORE}
 
-    def _is_resolved(self, side: int) -> bool:
-        """Many of scipy's distributions compute isf(p) as ppf(1 - p), which stops growing or is infinite."""
-        try:
-            with warnings.catch_warnings(action="ignore"):
-                x = side * self._quantile(side, ndtr(-np.array([7.0, 9.0, 12.0, 20.0, 30.0, LAST_SCORE])))
-        except (ArithmeticError, RuntimeError, ValueError):
-            return False
-        return bool(np.isfinite(x).all() and (self._is_bounded(side) or (np.diff(x) > 0).all()))
+    def _reach(self, side: int) -> float:
+        """The score up to which scipy's quantiles are sound. Many compute isf(p) as ppf(1 - p), and some go wild."""
+        may_stall = self.is_discrete or self._is_bounded(side)
+        reach, last = TAIL_START, side * self._quantile(side, ndtr(np.array(-TAIL_START)))
+        for score in _PROBED_SCORES:
+            try:
+                with warnings.catch_warnings(record=True, action="always", category=RuntimeWarning) as complaints:
+                    x = side * self._quantile(side, ndtr(np.array(-score)))
+            except (ArithmeticError, RuntimeError, ValueError):
+                break
+            if complaints or not np.isfinite(x) or x < last or (x == last and not may_stall):
+                break
+            reach, last = score, x
+        return reach
 
     def _is_bounded(self, side: int) -> bool:
         return bool(np.isfinite(self._distribution.support()[side > 0]))
 
-    def _mended_tail(self, side: int) -> Callable[[Floats], Floats]:
-        if self.is_discrete or self._is_bounded(side):
-            return lambda distance: self._quantile(side, ndtr(-np.minimum(distance, _LAST_RESOLVED_SCORE)))
-        before, start = self._quantile(side, ndtr(-np.array([TAIL_START - 0.6, TAIL_START - 0.5])))
-        return tail_from_density(self._distribution.logpdf, start, start - before)
+    def _mended_tail(self, side: int, reach: float) -> Callable[[Floats], Floats]:
+        """From the density where that works; otherwise the input stays at its last sound value."""
+        if not (self.is_discrete or self._is_bounded(side)):
+            before, start = self._quantile(side, ndtr(-np.array([TAIL_START - 0.6, TAIL_START - 0.5])))
+            if tail := tail_from_density(self._distribution.logpdf, start, start - before):
+                return tail
+        return lambda distance: self._quantile(side, ndtr(-np.minimum(distance, reach)))
 
 
 def _closed_form(distribution: Any) -> Callable[[Floats], Floats] | None:

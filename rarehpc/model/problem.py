@@ -37,7 +37,8 @@ class Level:
 
     def __post_init__(self) -> None:
         if not (callable(self.g) or isinstance(self.g, Connector)):
-            raise InputError(f"g must be a function of the inputs, not {self.g!r}.")
+            fix = " Wrap a text in rarehpc.Formula." * isinstance(self.g, str)
+            raise InputError(f"g must be a function of the inputs, not {self.g!r}.{fix}")
         if not (self.gradient is None or callable(self.gradient)):
             raise InputError(f"gradient must be a function of the inputs, not {self.gradient!r}.")
         if not (self.dim is None or (isinstance(self.dim, Integral) and self.dim >= 1)):

@@ -1,6 +1,7 @@
 """The files that a problem is made of, and digests that tell when one has changed."""
 
 import ast
+import contextlib
 import hashlib
 import importlib
 import sys
@@ -47,7 +48,11 @@ def make_importable(folder: Path, helpers: dict[str, str]) -> None:
     importlib.invalidate_caches()
     if any(_imported.get(name, (folder, digest)) != (folder, digest) for name, digest in helpers.items()):
         for module in [module for module in sys.modules if module.partition(".")[0] in helpers]:
-            del sys.modules[module]
+            # Python trusts bytecode whose source has the same size and was saved in the same second.
+            if bytecode := getattr(getattr(sys.modules.pop(module), "__spec__", None), "cached", None):
+                with contextlib.suppress(OSError):
+                    if Path(bytecode).is_relative_to(folder):
+                        Path(bytecode).unlink()
     _imported.update({name: (folder, digest) for name, digest in helpers.items()})
 
 

@@ -11,12 +11,14 @@ from rarehpc.arrays import Floats
 TAIL_START = 5.5  # up to this score, 1 - p keeps eight digits of p
 LAST_SCORE = 37.5  # Phi(-37.5) is about the smallest normal float
 _CELLS = 3000
+_Map = Callable[[Floats], Floats]
 
 
-def tail_from_density(logpdf: Callable[[Floats], Floats], start: float, step: float) -> Callable[[Floats], Floats]:
-    """The map from |z| to x beyond `start`. `step` has the tail's direction and rough scale.
+def tail_from_density(logpdf: _Map, start: float, step: float) -> _Map | None:
+    """The map from |z| to x beyond `start`, or None if the density does not give one.
 
-    The density is integrated inwards over x = start + step sinh(t), which spans light and heavy tails alike.
+    `step` has the tail's direction and rough scale. The density is integrated inwards over x = start + step sinh(t),
+    which spans light and heavy tails alike.
     """
     from scipy.interpolate import CubicHermiteSpline
 
@@ -34,6 +36,8 @@ def tail_from_density(logpdf: Callable[[Floats], Floats], start: float, step: fl
         slopes = np.exp(-(scores**2) / 2 - log_density(t)) / math.sqrt(2 * math.pi)
         is_usable = (np.diff(scores, prepend=-np.inf) > 0) & (scores < LAST_SCORE + 2) & np.isfinite(slopes)
     kept = np.logical_and.accumulate(is_usable)
+    if kept.sum() < 2 or not 0 < scores[0] < TAIL_START:
+        return None
     spline = CubicHermiteSpline(scores[kept], t[kept], slopes[kept])
     last = scores[kept][-1]
     return lambda distance: start + step * np.sinh(spline(np.minimum(distance, last)))
