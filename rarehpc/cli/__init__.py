@@ -5,7 +5,7 @@ import sys
 
 import typer
 
-from rarehpc.cli import inspecting, running, starting
+from rarehpc.cli import convergence, init, inspecting, reporting, running, starting
 from rarehpc.errors import InputError, RarehpcError
 
 app = typer.Typer(
@@ -23,9 +23,12 @@ for command in (
     inspecting.status,
     running.cancel,
     inspecting.summary,
+    reporting.report,
+    convergence.convergence,
 ):
     app.command()(command)
 app.command("list")(starting.list_names)
+app.command()(init.init)
 app.command()(starting.doctor)
 
 
