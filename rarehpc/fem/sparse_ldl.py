@@ -1,13 +1,13 @@
 """Sparse LDL^T factorisation of many positive definite matrices with one pattern, LANES of them at once.
 
 The factor is stored by columns: entries `starts[j]` to `starts[j + 1]` lie in `rows` of column j, and the
-first of them is the diagonal, which holds D. The method is left-looking and supernodal (Davis, "Direct
-Methods for Sparse Linear Systems", 4.8).
+first of them is the diagonal, which holds D. The method is left-looking and supernodal.
 """
 
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
@@ -23,9 +23,9 @@ class Pattern(NamedTuple):
     """
 
     starts: Indices
-    rows: Indices
+    rows: NDArray[np.uint32]
     update_starts: Indices
-    updates: Indices
+    updates: NDArray[np.int32]
 
 
 def elimination_order(connections: Any) -> Indices:
@@ -55,7 +55,7 @@ def factor_pattern(connections: Any) -> Pattern:
             of_column.append([three[0] + 2, 1, three[2]])
     return Pattern(
         starts=np.cumsum([0, *map(len, columns)]),
-        rows=np.concatenate(columns).astype(np.uint32),  # type: ignore[arg-type]  # unsigned: numba skips wrapping
+        rows=np.concatenate(columns).astype(np.uint32),  # unsigned, so that numba does not wrap them round
         update_starts=np.cumsum([0, *map(len, updates)]),
         updates=np.array([update for column in updates for update in column], dtype=np.int32).reshape(-1, 3),
     )
@@ -98,7 +98,7 @@ def _factorise(pattern: Pattern, factor: Floats, x: Floats) -> None:
 
 
 @kernel
-def _substitute(starts: Indices, rows: Indices, factor: Floats, x: Floats) -> None:
+def _substitute(starts: Indices, rows: NDArray[np.uint32], factor: Floats, x: Floats) -> None:
     for j in range(len(starts) - 1):
         value = load(x, j)
         for p in range(starts[j] + 1, starts[j + 1]):

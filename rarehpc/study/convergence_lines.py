@@ -45,6 +45,7 @@ class Lines:
             safe[open_[g > 0]], failed[open_[g <= 0]] = t[g > 0], t[g <= 0]
             with np.errstate(all="ignore"):  # g may be infinite, and a bracket open
                 secant = (g_before[open_] - g) / (t - before[open_])
+                slope[open_[secant <= 0]] /= 4  # longer steps get across a plateau or a hump
                 slope[open_] = np.where(np.isfinite(secant) & (secant > 0), secant, slope[open_])
                 ahead = t + np.clip(g / slope[open_], -_LONGEST_STEP, _LONGEST_STEP)
                 middle = (safe[open_] + failed[open_]) / 2
