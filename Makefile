@@ -1,6 +1,8 @@
 VENV ?= .venv
 BIN := $(VENV)/bin
 READY := $(VENV)/.ready
+PEERS := $(VENV)/peers
+BENCHMARKS ?= flow_cell drivers farming scale
 
 .PHONY: env demo test test-slow test-slurm lint validate bench lock
 
@@ -30,11 +32,20 @@ lint: $(READY)
 	$(BIN)/mypy
 
 validate: $(READY)
-	$(BIN)/python benchmarks/accuracy.py
+	$(BIN)/python benchmarks/accuracy.py $(ARGS)
 
-bench: $(READY)
-	$(BIN)/python benchmarks/flow_cell.py
+# Run these on an idle machine. Each goes on after a miss, so that all figures are printed.
+bench: $(READY) $(PEERS)
+	status=0; for name in $(BENCHMARKS); do \
+		PEERS_PYTHON=$(PEERS)/bin/python $(BIN)/python benchmarks/$$name.py || status=1; \
+	done; exit $$status
 
-lock: $(READY)
+$(PEERS): $(READY)
+	$(BIN)/uv venv --quiet --clear --python "$$(scripts/find-python.sh 3.12 3.11)" $@
+	$(BIN)/uv pip install --quiet --python $@/bin/python \
+		"openturns>=1.25,<2" rareeventestimation==0.3.0 "numpy<2" setuptools threadpoolctl
+
+lock:
+	test -x $(BIN)/uv || $(MAKE) env
 	$(BIN)/uv pip compile pyproject.toml --quiet --all-extras --universal --python-version 3.11 \
 		--no-annotate --custom-compile-command "make lock" --output-file requirements.lock $(ARGS)

@@ -6,7 +6,10 @@ import os
 import sys
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from rarehpc.study.job import Job
 
 
 @contextlib.contextmanager
@@ -27,6 +30,27 @@ def print_json(value: Any) -> None:
     from rarehpc.arrays import as_json
 
     print(json.dumps(as_json(value), indent=2))
+
+
+def print_costs(job: "Job") -> None:
+    from rarehpc.study.costing import cost_cases
+    from rarehpc.study.progress import clock
+
+    with only_results_on_stdout():
+        costings = list(cost_cases(job))
+    lines = [["case", "calls a run", "known from", "core-hours"]]
+    for costing in costings:
+        record = costing.case.record(job.repetitions)
+        name = ", ".join([record.problem, record.method, *(f"{key} = {record.options[key]}" for key in record.given)])
+        lines.append([name, f"{costing.calls:,.0f}", costing.basis, f"{costing.seconds * job.repetitions / 3600:.3g}"])
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    for name, *figures in lines:
+        print(name.ljust(widths[0]), *map(str.rjust, figures, widths[1:]), sep="  ")
+    seconds, workers = job.repetitions * sum(costing.seconds for costing in costings), job.cluster.worker_count
+    print(
+        f"All {job.repetitions} repetitions: about {seconds / 3600:.3g} core-hours, "
+        f"or {clock(seconds / workers)} on {workers} busy workers like this machine."
+    )
 
 
 def print_summary(store: Path) -> None:

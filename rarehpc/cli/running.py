@@ -21,7 +21,7 @@ from rarehpc.cli.arguments import (
     parse_changes,
     split_changes,
 )
-from rarehpc.cli.output import only_results_on_stdout, print_json, print_summary
+from rarehpc.cli.output import only_results_on_stdout, print_costs, print_json, print_summary
 
 
 def estimate(
@@ -59,6 +59,7 @@ def run(
     workers: Workers = None,
     changes: Changes = None,
     accept_edits: AcceptEdits = False,
+    dry_run: Annotated[bool, Option("--dry-run", help="List the cases and their cost, from a short probe.")] = False,
     folder: Annotated[Path | None, Option(hidden=True)] = None,  # of the original, when JOB is submit's copy
 ) -> None:
     """Run a study, or go on with one, and print its summary."""
@@ -67,10 +68,14 @@ def run(
     from rarehpc.study.stopping import WALLTIME, Stopped
     from rarehpc.study.study import RepetitionsFailed, run_job, with_flags
 
+    with only_results_on_stdout():
+        loaded = load_job(job, with_flags(parse_changes(changes), store, workers), folder)
+    if dry_run:
+        print_costs(loaded)
+        return
     allocation = requeueable_allocation()
     try:
         with only_results_on_stdout():
-            loaded = load_job(job, with_flags(parse_changes(changes), store, workers), folder)
             run_job(loaded, accept_edits, deadline=allocation.deadline if allocation else math.inf)
     except Stopped as stopped:
         if allocation is None or stopped.reason != WALLTIME:

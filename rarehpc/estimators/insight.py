@@ -8,12 +8,14 @@ from scipy.special import ndtri
 from rarehpc.arrays import Floats
 from rarehpc.estimators.protocol import Estimate
 from rarehpc.model.problem import Problem
-from rarehpc.sampling.density import distinct_rows
+from rarehpc.sampling.density import distinct_rows, squared_norms
 from rarehpc.sampling.resampling import resample
 from rarehpc.sampling.weights import normalize
 
 _STARTS = 8
 _ROUNDS = 4
+_FEW_INPUTS = 3
+_MOST_NUMBERS = 2**23  # a random field has a column for each of its points
 
 
 def in_users_terms(estimate: Estimate, problem: Problem, most_samples: int | None) -> dict[str, Any]:
@@ -26,7 +28,7 @@ def in_users_terms(estimate: Estimate, problem: Problem, most_samples: int | Non
         points, weights = estimate.failures[first], np.bincount(copy_of, normalize(estimate.log_weights))
         if design_point is None:
             design_point = _design_point(points, weights, estimate.probability)
-        rows, kept_weights = _thin(weights, most_samples or len(weights))
+        rows, kept_weights = _thin(weights, most_samples or max(_MOST_NUMBERS // len(problem.input_names), 1))
         fields |= {"failure_samples": problem.to_physical(points[rows]), "failure_weights": kept_weights}
     if design_point is None or points is None or weights is None:
         return fields
@@ -47,8 +49,10 @@ def _thin(weights: Floats, count: int) -> tuple[np.ndarray, Floats]:
 def _design_point(points: Floats, weights: Floats, probability: float) -> Floats:
     """The near edge of the heaviest group of failures, along that group's mean.
 
-    The nearest sample would do in two dimensions, but in many it is mostly noise.
+    With few inputs the nearest sample is better, but with many it is mostly noise.
     """
+    if points.shape[1] <= _FEW_INPUTS:
+        return points[squared_norms(points).argmin()]
     reach = 0.8 * -ndtri(np.clip(probability, 1e-300, 0.999)) - 0.5
     best_mass, best = -1.0, points[weights.argmax()]
     for direction in [weights @ points, *points[_thin(weights, _STARTS)[0][:_STARTS]]]:

@@ -20,6 +20,7 @@ from rarehpc.estimators import (
     sequential,
     subset,
 )
+from rarehpc.estimators.auto import method as auto
 from rarehpc.estimators.protocol import Estimation, Options, Trace
 from rarehpc.model.problem import Shape
 from rarehpc.validation import check, unknown
@@ -33,6 +34,7 @@ class Definition:
 
 
 METHODS = {
+    "auto": Definition("a given accuracy for the least cost", auto.automatic, auto.AutoOptions),
     "mc": Definition("Monte Carlo", monte_carlo.monte_carlo, monte_carlo.MonteCarloOptions),
     "sus": Definition("subset simulation", subset.subset_simulation, subset.SubsetOptions),
     "mlsus": Definition(
@@ -62,8 +64,9 @@ METHODS = {
     "form": Definition("first-order reliability method", first_order.first_order, first_order.FirstOrderOptions),
     "sorm": Definition("second-order reliability method", second_order.second_order, first_order.FirstOrderOptions),
 }
-DEFAULT_METHOD = "sus"
+DEFAULT_METHOD = "auto"
 SAMPLE_COPIES = 6  # that a method holds at once, roughly
+_MATRIX_COPIES = 8
 
 
 @dataclass(frozen=True)
@@ -88,6 +91,13 @@ def check_fits(method: Method, shape: Shape) -> None:
     """Refuse now what would run out of memory later."""
     samples = 1 if method.name == "mc" else getattr(method.options, "samples", 1)
     needed, memory = 8 * SAMPLE_COPIES * samples * shape.dim, psutil.virtual_memory().total
+    choices = dict(method.options)
+    has_matrix = method.name in ("cbree", "sorm") or choices.get("covariance") == "adaptive"
+    if (has_matrix or "gaussian" in choices.values()) and 8 * _MATRIX_COPIES * shape.dim**2 > memory:
+        raise InputError(
+            f"method {method.name}: these options need matrices of {shape.dim:,} x {shape.dim:,} inputs, which do "
+            f"not fit in this machine's {memory / 2**30:.0f} GiB. Use sus, icered, or sis with its default kernel."
+        )
     if needed > memory:
         raise InputError(
             f"method {method.name}: {samples:,} samples x {shape.dim:,} inputs need about {needed / 2**30:,.0f} GiB, "

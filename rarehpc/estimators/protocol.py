@@ -6,8 +6,8 @@ and any loop can run it: in one process, over a cluster, or from a journal.
 """
 
 import math
-from collections.abc import Generator
-from dataclasses import dataclass, field
+from collections.abc import Callable, Generator
+from dataclasses import dataclass, field, replace
 from typing import Annotated, Any, Literal, TypeVar
 
 import numpy as np
@@ -26,11 +26,15 @@ Components = Annotated[int, Field(ge=1, le=100)] | Literal["auto"]
 
 @dataclass(frozen=True)
 class Request:
-    """Answered by one value of g per point or, with `gradient`, one row of derivatives."""
+    """Answered by one value of g per point or, with `gradient`, one row of derivatives.
+
+    A `tolerant` one is for trial points far outside the inputs' range: where the model fails, it gets NaN.
+    """
 
     points: Floats
     level: int
     gradient: bool = False
+    tolerant: bool = False
 
 
 @dataclass(frozen=True)
@@ -70,6 +74,20 @@ class Trace:
     def warn(self, text: str) -> None:
         if text not in self.warnings:
             self.warnings.append(text)
+
+
+def relaying(asking: Asking[T], change: Callable[[Request], Request]) -> Asking[T]:
+    """`asking`, with each of its requests passed through `change`."""
+    try:
+        request = next(asking)
+        while True:
+            request = asking.send((yield change(request)))
+    except StopIteration as end:
+        return end.value
+
+
+def tolerantly(asking: Asking[T]) -> Asking[T]:
+    return relaying(asking, lambda request: replace(request, tolerant=True))
 
 
 def ask_distinct(points: Floats, level: int) -> Asking[Floats]:

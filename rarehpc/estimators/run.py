@@ -1,5 +1,6 @@
 """One run of an estimator, with the accounting and the budget that all methods share."""
 
+import contextlib
 import math
 from dataclasses import replace
 
@@ -7,6 +8,7 @@ import numpy as np
 from numpy.random import Generator
 
 from rarehpc.arrays import Floats
+from rarehpc.errors import ModelError
 from rarehpc.estimators.insight import in_users_terms
 from rarehpc.estimators.methods import Method
 from rarehpc.estimators.protocol import Estimate, Request, Trace
@@ -91,4 +93,15 @@ class Run:
 
 
 def answer(problem: Problem, request: Request) -> Floats:
-    return (problem.evaluate_gradient if request.gradient else problem.evaluate)(request.points, request.level)
+    evaluate = problem.evaluate_gradient if request.gradient else problem.evaluate
+    if not request.tolerant:
+        return evaluate(request.points, request.level)
+    answers = np.full(request.points.shape if request.gradient else len(request.points), np.nan)
+    with np.errstate(all="ignore"):
+        try:
+            return evaluate(request.points, request.level)
+        except ModelError:
+            for row, point in enumerate(request.points if len(answers) > 1 else []):
+                with contextlib.suppress(ModelError):
+                    answers[row] = evaluate(point[None], request.level)[0]
+    return answers

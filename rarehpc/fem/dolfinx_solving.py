@@ -9,7 +9,8 @@ from typing import Any
 from rarehpc.errors import ModelError
 from rarehpc.fem.dolfinx_support import import_dolfinx
 
-_LARGEST_RESIDUAL = 1e-6
+_LARGEST_RESIDUAL, _SYMMETRIC_RESIDUAL = 1e-6, 1e-10
+_ORDERING, _METIS = 7, 5  # MUMPS's control ICNTL(7)
 _jit_options: dict[str, Any] = {}
 
 
@@ -22,22 +23,15 @@ class RepeatedSolver:
 
     def __init__(self, a: Any, L: Any, bcs: Sequence[Any] = ()) -> None:
         self._fem = import_dolfinx().fem
-        from petsc4py import PETSc
-
         self._a, self._L, self._bcs = self._compile(a), self._compile(L), list(bcs)
         self._solution = self._fem.Function(a.arguments()[1].ufl_function_space())
         self._matrix = self._fem.petsc.create_matrix(self._a)
         self._load, self._residual = self._matrix.createVecs()
-        self._solver = PETSc.KSP().create(self._matrix.comm)
-        self._solver.setOperators(self._matrix)
-        self._solver.setType("preonly")
-        self._solver.getPC().setType("lu")
-        # SuperLU_DIST returns garbage on saddle-point systems, and reports success.
-        self._solver.getPC().setFactorSolverType("mumps")
+        self._solver: Any = None
 
     def solve(self) -> Any:
         """The solution for the present coefficients, as a Function that the next call overwrites."""
-        petsc, x = self._fem.petsc, self._solution.x.petsc_vec
+        petsc = self._fem.petsc
         self._matrix.zeroEntries()
         petsc.assemble_matrix(self._matrix, self._a, bcs=self._bcs)
         self._matrix.assemble()
@@ -45,19 +39,46 @@ class RepeatedSolver:
         petsc.assemble_vector(self._load, self._L)
         petsc.apply_lifting(self._load, [self._a], bcs=[self._bcs])
         petsc.set_bc(self._load, self._bcs)
-        self._solver.solve(self._load, x)
 
-        self._matrix.mult(x, self._residual)
-        self._residual.axpy(-1.0, self._load)
-        reason, residual = self._solver.getConvergedReason(), self._residual.norm()
-        if reason <= 0 or not residual <= _LARGEST_RESIDUAL * self._load.norm():
-            self._solver.getPC().reset()  # or the failure sticks to later samples
-            self._solver.setOperators(self._matrix)
+        if self._solver is None:
+            self._solver = self._new_solver(symmetric=self._matrix.isTranspose(self._matrix, self._rounding()))
+        # Half the work, but only right while the matrix stays symmetric.
+        if self._solver.getPC().getType() == "cholesky":
+            if self._is_solved(_SYMMETRIC_RESIDUAL):
+                return self._solution
+            self._solver = self._new_solver(symmetric=False)
+        if not self._is_solved(_LARGEST_RESIDUAL):
+            reason, self._solver = self._solver.getConvergedReason(), None  # or the failure sticks to later samples
             raise ModelError(
-                f"The linear solve failed (PETSc reason {reason}, residual {residual:.3g}). Check that the "
-                "coefficients are finite and that the boundary conditions fix the solution."
+                f"The linear solve failed (PETSc reason {reason}, residual {self._residual.norm():.3g}). Check that "
+                "the coefficients are finite and that the boundary conditions fix the solution."
             )
         return self._solution
+
+    def _rounding(self) -> float:
+        return float(1e-14 * self._matrix.norm())
+
+    def _new_solver(self, symmetric: bool) -> Any:
+        from petsc4py import PETSc
+
+        solver = PETSc.KSP().create(self._matrix.comm)
+        solver.setOperators(self._matrix)
+        solver.setType("preonly")
+        factorisation = solver.getPC()
+        factorisation.setType("cholesky" if symmetric else "lu")  # MUMPS's LDL^T also takes indefinite matrices
+        # SuperLU_DIST returns garbage on saddle-point systems, and reports success.
+        factorisation.setFactorSolverType("mumps")
+        factorisation.setFactorSetUpSolverType()
+        if PETSc.Sys.hasExternalPackage("metis"):
+            factorisation.getFactorMatrix().setMumpsIcntl(_ORDERING, _METIS)
+        return solver
+
+    def _is_solved(self, tolerance: float) -> bool:
+        x = self._solution.x.petsc_vec
+        self._solver.solve(self._load, x)
+        self._matrix.mult(x, self._residual)
+        self._residual.axpy(-1.0, self._load)
+        return bool(self._solver.getConvergedReason() > 0 and self._residual.norm() <= tolerance * self._load.norm())
 
     def _compile(self, form: Any) -> Any:
         try:

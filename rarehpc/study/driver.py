@@ -82,7 +82,8 @@ class Driver:
     def _order(self, request: Request, missing: np.ndarray) -> None:
         self._missing = int(missing.sum())
         self.largest_request = max(self.largest_request, len(missing))
-        order = Order(self._model, Solve(request.level, request.gradient), request.points, self._receive, self._fail)
+        work = Solve(request.level, request.gradient, request.tolerant)
+        order = Order(self._model, work, request.points, self._receive, self._fail)
         for start, stop in np.flatnonzero(np.diff(missing, prepend=False, append=False)).reshape(-1, 2).tolist():
             self._dispatcher.add(order, start, stop, self._urgent)
 

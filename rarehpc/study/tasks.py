@@ -58,10 +58,11 @@ class Solve:
     """Maps points to values."""
 
     level: int
-    gradient: bool
+    gradient: bool = False
+    tolerant: bool = False
 
     def __call__(self, problem: Problem, points: np.ndarray) -> Any:
-        return answer(problem, Request(points, self.level, self.gradient))
+        return answer(problem, Request(points, self.level, self.gradient, self.tolerant))
 
 
 @dataclass(frozen=True)

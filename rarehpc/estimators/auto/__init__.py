@@ -1,0 +1,1 @@
+"""`auto`: an accuracy for the least cost. docs/auto.md describes the stages."""

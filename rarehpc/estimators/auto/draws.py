@@ -1,0 +1,120 @@
+"""Fresh importance samples, judged on the finest level or by a coarse one with corrections."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.random import Generator
+from scipy.special import expit
+
+from rarehpc.arrays import Floats
+from rarehpc.estimators.protocol import Asking, Request
+from rarehpc.model.problem import Shape
+from rarehpc.sampling.density import Density, log_likelihood_ratio
+
+_CALIBRATION_SOLVES = 100
+_KEPT_SOLVES = 1000
+_COST_STEP = 3.0  # between the levels that are used
+_LEAST_DOUBT = 1e-5  # a variance that no coarse value gets below, however far from zero
+_LEAST_CHANCE = 0.02
+_CAP = 5.0  # on a ratio, in units of a failure's typical one
+_CAUTION = 1.5  # more fine solves than are optimal, so that the corrections' own variance is seen
+
+
+@dataclass(frozen=True)
+class Draw:
+    points: Floats
+    ratios: Floats  # the prior over the density
+    terms: Floats  # their mean is an unbiased estimate
+    beliefs: Floats  # that a point fails on the finest level
+    proven: Floats  # weights of those that did, as samples given failure
+
+
+@dataclass(frozen=True)
+class _Gap:
+    """The finest level's value minus a coarser one's, near zero, as a logistic distribution."""
+
+    shift: float
+    scatter: float
+
+    @classmethod
+    def between(cls, coarse: Floats, finest: Floats) -> "_Gap":
+        near = np.argsort(np.abs(coarse))[: len(coarse) // 2]
+        gaps = finest[near] - coarse[near]
+        shift = float(np.median(gaps))
+        scatter = float(np.mean(np.abs(gaps - shift))) / math.log(4)
+        return cls(shift, max(scatter, 1e-3 * float(np.abs(coarse[near]).mean()), 1e-300))
+
+    def belief(self, coarse: Floats) -> Floats:
+        with np.errstate(over="ignore"):
+            return expit(-(coarse + self.shift) / self.scatter)
+
+
+class Drawer:
+    """From a coarse `level`, a point goes on to each finer one only with a known chance.
+
+    There its term gains ratio x (new belief - old belief) / chance. On average that leaves the finest
+    level's own term, whatever the beliefs are. Good beliefs only make it cheap.
+    """
+
+    def __init__(self, level: int, shape: Shape, rng: Generator) -> None:
+        self._shape, self._rng, self._levels = shape, rng, [level]
+        for finer in range(level + 1, shape.finest + 1):
+            cost = shape.costs[finer]
+            if finer == shape.finest or _COST_STEP * shape.costs[self._levels[-1]] <= cost <= 1 / _COST_STEP:
+                self._levels.append(finer)
+        self.is_coarse = level < shape.finest
+        self._solved = np.empty((0, len(self._levels)))  # the values of points that reached the finest level
+        self._gaps: list[_Gap] = []
+        self._spread = self._largest_ratio = math.inf
+
+    def draw(self, density: Density, count: int, is_exact: bool) -> Asking[Draw]:
+        points = density.sample(count, self._rng)
+        ratios = np.exp(log_likelihood_ratio(density, points))
+        values = np.empty((count, len(self._levels)))
+        rows, chances, luck = np.arange(count), np.ones(count), self._rng.random(count)
+        terms, beliefs, proven = np.zeros((3, count))
+        for stage, level in enumerate(self._levels):
+            values[rows, stage] = yield Request(points[rows, : self._shape.dims[level]], level)
+            new, doubts = self._believe(stage, values[rows, stage], ratios[rows])
+            terms[rows] += ratios[rows] * (new - beliefs[rows]) / chances[rows]
+            beliefs[rows] = new
+            if level == self._shape.finest:
+                proven[rows] = ratios[rows] * new / chances[rows]
+                self._solved = np.vstack([self._solved, values[rows]])[-_KEPT_SOLVES:]
+            if level == self._shape.finest or not is_exact:
+                break
+            chances[rows] = np.minimum(chances[rows], self._chances(stage + 1, ratios[rows], doubts, count))
+            rows = rows[luck[rows] < chances[rows]]
+        return Draw(points, ratios, terms, beliefs, proven)
+
+    def calibrate(self, draw: Draw) -> bool:
+        """Learn how the levels differ near zero. Returns whether the coarsest tells enough to be of use."""
+        if not self.is_coarse:
+            return True
+        *coarser, finest = self._solved[np.isfinite(self._solved).all(axis=1)].T
+        weights = draw.ratios * draw.beliefs
+        if len(finest) < _CALIBRATION_SOLVES / 4 or not np.std(weights) > 0:
+            return False
+        is_first, self._gaps = not self._gaps, [_Gap.between(values, finest) for values in coarser]
+        self._spread = float(np.std(weights))
+        self._largest_ratio = _CAP * self._spread**2 / float(weights.mean())
+        # Later points were solved because they were in doubt, so only the first ones are a fair test.
+        return not is_first or bool(np.mean((self._gaps[0].belief(coarser[0]) > 0.5) != (finest <= 0)) < 0.3)
+
+    def _believe(self, stage: int, values: Floats, ratios: Floats) -> tuple[Floats, Floats]:
+        """The chance of failure on the finest level, and its deviation."""
+        if stage >= len(self._gaps):
+            return (values <= 0).astype(float), np.zeros(len(values))
+        beliefs = self._gaps[stage].belief(values)
+        doubts = np.sqrt(beliefs * (1 - beliefs) + _LEAST_DOUBT)
+        # A point that would outweigh many failures lies far on the safe side, however small its coarse value.
+        discounts = self._largest_ratio / np.maximum(ratios, self._largest_ratio)
+        return np.where(beliefs > 0.5, beliefs, beliefs * discounts), doubts
+
+    def _chances(self, stage: int, ratios: Floats, doubts: Floats, count: int) -> Floats:
+        """Those that minimise variance times cost."""
+        if not self._gaps:
+            return np.full(len(ratios), _CALIBRATION_SOLVES / count)
+        rate = _CAUTION * math.sqrt(self._shape.costs[self._levels[0]] / self._shape.costs[self._levels[stage]])
+        return np.maximum(rate * np.minimum(ratios, self._largest_ratio) * doubts / self._spread, _LEAST_CHANCE)

@@ -1,0 +1,125 @@
+"""Finding every failure region that matters, and the directions in which they lie."""
+
+import math
+
+import numpy as np
+from numpy.random import Generator
+from scipy.special import ndtri
+
+from rarehpc.arrays import Floats
+from rarehpc.estimators.auto.search import descend, first_failures, unit
+from rarehpc.estimators.protocol import Asking, Estimate, Request, Trace, tolerantly
+from rarehpc.model.problem import Shape
+from rarehpc.sampling.density import add_dimensions, distinct_rows, squared_norms
+from rarehpc.sampling.subspace import Subspace
+
+_SCOUTS = 150
+_SCOUT_QUANTILE = 1.4  # a plane as far as the known failures is then passed by 8 % of the scouts
+_BLIND_DISTANCES = (2.5, 4.0, 6.0, 8.0)
+_MARGIN = 0.5  # by which a point may fall short of a region's tangent plane
+_RELEVANT = 1.5  # by which a region may lie beyond the nearest
+_MOST_ANCHORS = 24
+_MOST_MISSES = 4
+_MOST_SHIFT = 0.6  # of a region between two levels
+
+
+class Survey:
+    """`anchors` are the regions' points nearest to the origin, and `witnesses` are samples given failure."""
+
+    def __init__(self, explored: Estimate, level: int, shape: Shape, rng: Generator, trace: Trace) -> None:
+        self._level, self._shape, self._rng, self._trace = level, shape, rng, trace
+        self._dim = shape.dims[level]
+        found = np.empty((0, self._dim)) if explored.failures is None else explored.failures
+        self.witnesses = add_dimensions(found[distinct_rows(found)[0]], shape.dim, rng)
+        self._beta = -float(ndtri(explored.probability))
+        self.anchors: list[Floats] = []
+        self._dismissed: list[Floats] = []  # directions of regions too far out to matter
+        self.subspace = Subspace(shape.dim)
+        self.is_complete, self.has_found_failure = True, False
+
+    def run(self) -> Asking[bool]:
+        """Returns whether this level can stand in for the finest."""
+        scouts, values = yield from tolerantly(self._scout())
+        failed = values <= 0
+        if self._level < self._shape.finest:
+            failed_finest = (yield Request(scouts, self._shape.finest, tolerant=True)) <= 0
+            # Those that fail on the finest level must be among the lowest on this one.
+            ranks = np.argsort(np.argsort(values)) / len(values)
+            if np.sum(ranks[failed_finest] > failed_finest.mean() + 0.2) > 1:
+                return False
+            failed |= failed_finest
+        self.has_found_failure = bool(failed.any())
+        yield from self._cover(np.vstack([self.witnesses, scouts[failed]]))
+        self._trace.step("regions", level=self._level, distances=[np.linalg.norm(point) for point in self.anchors])
+        return self._level == self._shape.finest or (yield from tolerantly(self._agrees_at_anchors()))
+
+    def investigate(self, point: Floats) -> Asking[None]:
+        """Take in a failing point that the density has too few samples near."""
+        yield from self._descend(point, [])
+        near = point - self.subspace.remainder(point)
+        if near.any() and len(self.anchors) < 2 * _MOST_ANCHORS:
+            self.anchors.append(near)
+
+    def _scout(self) -> Asking[tuple[Floats, Floats]]:
+        """Samples of a wider normal. Unlike a method that follows g downhill, they find a region behind a ridge."""
+        for distance in [self._beta] if len(self.witnesses) else _BLIND_DISTANCES:
+            spread, most = max(distance / _SCOUT_QUANTILE, 1), distance + 2
+            scouts = np.clip(spread * self._rng.standard_normal((_SCOUTS, self._shape.dim)), -most, most)
+            values = yield Request(scouts[:, : self._dim], self._level)
+            self._trace.step("scout", level=self._level, spread=spread, failures=np.sum(values <= 0))
+            self._beta = distance
+            if np.sum(values <= 0) >= 8:
+                break
+        return scouts, values
+
+    def _cover(self, suspects: Floats) -> Asking[None]:
+        """Descend from the failure that the known regions explain least, until that finds nothing new."""
+        depths = squared_norms(suspects) - 1e9  # how far past a known plane; with none, the nearest goes first
+        misses = 0
+        while len(suspects) and depths.min() < -_MARGIN and misses < _MOST_MISSES:
+            if len(self.anchors) == _MOST_ANCHORS:
+                self.is_complete = False
+                return
+            chosen, count = depths.argmin(), len(self.anchors)
+            planes = yield from self._descend(suspects[chosen], self.anchors)
+            misses = 0 if len(self.anchors) > count else misses + 1
+            for normal, offset in planes:
+                depths = np.maximum(depths, suspects @ normal - offset)
+            depths[chosen] = 0
+
+    def _descend(self, start: Floats, known: list[Floats]) -> Asking[list[tuple[Floats, float]]]:
+        """Returns planes beyond which failures need no further look."""
+        nearest = min((float(np.linalg.norm(point)) for point in self.anchors), default=math.inf)
+        limit = min(self._beta, nearest) + _RELEVANT
+        others = [point[: self._dim] for point in known]
+        descent = yield from tolerantly(descend(start[: self._dim], others, limit + 1, self._level, self._shape))
+        point, distance = self._padded(descent.nearest), float(np.linalg.norm(descent.nearest))
+        normals = list(map(self._padded, descent.normals))
+        planes = [(normals[0], max(descent.offsets[0], self._beta))] if normals else []
+        is_new = all(np.linalg.norm(point - other) > 1 for other in self.anchors)
+        if distance <= limit and is_new and not descent.is_known:
+            self.anchors.append(point)
+            self.subspace.add(point, least_sine=0.03)
+        if distance <= limit and not descent.is_known:
+            planes.append((unit(point), distance))
+        elif not descent.is_known:
+            self._dismissed += [unit(point), *normals[:1]]
+        for normal in normals[::-1] if distance <= limit + 1 else []:
+            self.subspace.add(normal)
+        return planes
+
+    def _agrees_at_anchors(self) -> Asking[bool]:
+        """Whether the finest level has its regions where this one has, and none in the dismissed directions."""
+        if not self.anchors:
+            return False
+        if self._dismissed:
+            near = (min(map(np.linalg.norm, self.anchors)) + _RELEVANT - _MOST_SHIFT) * np.array(self._dismissed)
+            if np.any((yield Request(near, self._shape.finest)) <= 0):
+                return False
+        distances = np.linalg.norm(self.anchors, axis=1)
+        ends = distances + 2 * _MOST_SHIFT
+        shares = yield from first_failures(np.array(self.anchors) * (ends / distances)[:, None], self._shape.finest)
+        return bool(np.all(np.abs(shares * ends - distances) < _MOST_SHIFT))
+
+    def _padded(self, vector: Floats) -> Floats:
+        return np.pad(vector, (0, self._shape.dim - len(vector)))
