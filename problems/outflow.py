@@ -33,7 +33,7 @@ def problem(
         fem.require_dolfinx()
     dims = [DIMS[-1 if fixed_dim else min(k, len(DIMS) - 1)] for k in range(finest_level + 1)]
     levels = [level(4 * 2**k, dim, backend) for k, dim in enumerate(dims)]
-    if finest_level < 4 or dims[-1] != DIMS[-1]:
+    if (finest_level, dims[-1]) not in [(4, 1024), (6, 1024)]:
         return rh.Problem(levels=levels)
     return rh.Problem(levels=levels, reference=1.3e-6, reference_source="importance sampling at h = 1/64, CoV 13 %")
 

@@ -19,7 +19,7 @@ class BatchSolver:
 
     `strain` is a UFL vector that is linear in a trial function, and the coefficient c > 0 is given at the
     quadrature `points`, which are exact to `degree`. DOLFINx discretises the problem once; after that a
-    compiled kernel assembles and factorises. Up to some 30,000 unknowns this beats `RepeatedSolver`.
+    compiled kernel assembles and factorises. It is meant for thousands of unknowns, not millions.
     """
 
     def __init__(self, strain: Any, L: Any, fixed: ArrayLike, degree: int) -> None:

@@ -1,7 +1,7 @@
 """The Karhunen-Loève modes of an isotropic exponential covariance on a square, by Nyström's method.
 
-Betz, Papaioannou and Straub, "Numerical methods for the discretization of random fields by means of the
-Karhunen-Loève expansion".
+Uribe, Papaioannou, Marzouk and Straub, "Cross-entropy-based importance sampling with failure-informed
+dimension reduction for rare event simulation", equation (5.5).
 """
 
 import hashlib
