@@ -7,6 +7,7 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 from importlib.machinery import ModuleSpec
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -29,6 +30,8 @@ _QUIET_ON_CTRL_C = "import signal\nsignal.signal(signal.SIGINT, lambda *_: None)
 
 @contextlib.contextmanager
 def open_dask_pool(settings: ClusterSettings, site: Site | None, say: Callable[[str], None]) -> Iterator[DaskPool]:
+    if settings.dashboard and find_spec("bokeh") is None:
+        raise InputError("cluster: the dashboard needs bokeh. Run pip install bokeh, or remove dashboard.")
     with contextlib.ExitStack() as stack:
         supervisor: Supervisor | None = None
         if settings.kind == "external":
@@ -40,7 +43,7 @@ def open_dask_pool(settings: ClusterSettings, site: Site | None, say: Callable[[
         else:
             assert site is not None
             client, supervisor = _start_on_slurm(settings, site, say, stack)
-        if settings.dashboard:
+        if settings.dashboard and settings.kind != "external":
             say(f"The dashboard is at http://{_LOOPBACK}:{settings.dashboard}/status on {socket.gethostname()}.")
         yield stack.enter_context(contextlib.closing(DaskPool(client, supervisor)))
 

@@ -1,7 +1,5 @@
 """Solving a small symmetric DOLFINx problem for batches of its coefficient."""
 
-import tempfile
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -10,7 +8,7 @@ from scipy import sparse
 
 from rarehpc.arrays import Floats, Indices
 from rarehpc.errors import InputError, ModelError
-from rarehpc.fem.dolfinx_support import import_dolfinx
+from rarehpc.fem.dolfinx_support import compiled, import_dolfinx
 from rarehpc.fem.sparse_ldl import elimination_order, factor_pattern, solve_batch
 
 
@@ -33,11 +31,9 @@ class BatchSolver:
         cells = np.arange(len(space.dofmap.list), dtype=np.int32)
 
         def at_points(value: Any) -> Floats:
-            return _compiled(lambda options: fem.Expression(value, nodes, jit_options=options)).eval(mesh, cells)
+            return compiled(fem.Expression, value, nodes).eval(mesh, cells)
 
-        self.load: Floats = fem.assemble_vector(
-            _compiled(lambda options: fem.form(L, jit_options=options))
-        ).array.copy()
+        self.load: Floats = fem.assemble_vector(compiled(fem.form, L)).array.copy()
         geometry = at_points(ufl.as_vector([abs(ufl.JacobianDeterminant(mesh)), *ufl.SpatialCoordinate(mesh)]))
         self.points: Floats = geometry[..., 1:].reshape(-1, mesh.geometry.dim)
         self._weights = (geometry[..., 0] * weights).ravel()
@@ -97,11 +93,3 @@ def _rows(values: Floats, columns: Indices, width: int) -> Any:
     """The sparse matrix that has `values[i]` in `columns[i]` of row i."""
     starts = np.arange(0, values.size + 1, values.shape[1])
     return sparse.csr_array((values.ravel(), columns.ravel(), starts), shape=(len(values), width))
-
-
-def _compiled(build: Callable[[dict[str, Any]], Any]) -> Any:
-    try:
-        return build({})
-    except OSError:  # FFCx's shared cache is read-only, or blocked by a worker that was killed while compiling
-        with tempfile.TemporaryDirectory(prefix="rarehpc-forms-", ignore_cleanup_errors=True) as folder:
-            return build({"cache_dir": folder})

@@ -1,17 +1,13 @@
 """Solving one DOLFINx problem for many values of its coefficients."""
 
-import atexit
-import shutil
-import tempfile
 from collections.abc import Sequence
 from typing import Any
 
 from rarehpc.errors import ModelError
-from rarehpc.fem.dolfinx_support import import_dolfinx
+from rarehpc.fem.dolfinx_support import compiled, import_dolfinx
 
 _LARGEST_RESIDUAL, _SYMMETRIC_RESIDUAL = 1e-6, 1e-10
 _ORDERING, _METIS = 7, 5  # MUMPS's control ICNTL(7)
-_jit_options: dict[str, Any] = {}
 
 
 class RepeatedSolver:
@@ -23,7 +19,7 @@ class RepeatedSolver:
 
     def __init__(self, a: Any, L: Any, bcs: Sequence[Any] = ()) -> None:
         self._fem = import_dolfinx().fem
-        self._a, self._L, self._bcs = self._compile(a), self._compile(L), list(bcs)
+        self._a, self._L, self._bcs = compiled(self._fem.form, a), compiled(self._fem.form, L), list(bcs)
         self._solution = self._fem.Function(a.arguments()[1].ufl_function_space())
         self._matrix = self._fem.petsc.create_matrix(self._a)
         self._load, self._residual = self._matrix.createVecs()
@@ -79,12 +75,3 @@ class RepeatedSolver:
         self._matrix.mult(x, self._residual)
         self._residual.axpy(-1.0, self._load)
         return bool(self._solver.getConvergedReason() > 0 and self._residual.norm() <= tolerance * self._load.norm())
-
-    def _compile(self, form: Any) -> Any:
-        try:
-            return self._fem.form(form, jit_options=_jit_options)
-        except (TimeoutError, PermissionError):
-            # Workers share FFCx's cache, where one that was killed while compiling blocks all others.
-            _jit_options["cache_dir"] = tempfile.mkdtemp(prefix="rarehpc-forms-")
-            atexit.register(shutil.rmtree, _jit_options["cache_dir"], ignore_errors=True)
-            return self._fem.form(form, jit_options=_jit_options)

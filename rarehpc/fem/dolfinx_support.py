@@ -1,16 +1,21 @@
 """Finding and importing DOLFINx, wherever it came from."""
 
+import atexit
 import contextlib
 import os
+import shutil
 import signal
 import sys
+import tempfile
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from importlib import import_module
 from importlib.util import find_spec
 from typing import Any
 
 from rarehpc.errors import InputError
+
+_jit_options: dict[str, Any] = {}
 
 
 def require_dolfinx() -> None:
@@ -19,7 +24,7 @@ def require_dolfinx() -> None:
         raise InputError(
             "DOLFINx is not installed. On Linux x86_64 with Python 3.12 or newer, run "
             'pip install ".[dolfinx]" in the rarehpc checkout. Elsewhere, install fenics-dolfinx with '
-            'conda or Spack. The built-in problems also run without it, with backend="native".'
+            'conda or Spack. A problem that offers backend="native" runs without it.'
         )
 
 
@@ -50,3 +55,13 @@ def _contained() -> Iterator[None]:
             os.environ.pop(name) if value is None else os.environ.update({name: value})
         if callable(warning_handler) and threading.current_thread() is threading.main_thread():
             signal.signal(signal.SIGUSR1, warning_handler)  # MPICH takes it
+
+
+def compiled(build: Callable[..., Any], *arguments: Any) -> Any:
+    """Call a DOLFINx function that compiles code and takes `jit_options`."""
+    try:
+        return build(*arguments, jit_options=_jit_options)
+    except OSError:  # FFCx's shared cache is read-only, or blocked by a worker that was killed while compiling
+        _jit_options["cache_dir"] = tempfile.mkdtemp(prefix="rarehpc-forms-")
+        atexit.register(shutil.rmtree, _jit_options["cache_dir"], ignore_errors=True)
+        return build(*arguments, jit_options=_jit_options)

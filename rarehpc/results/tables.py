@@ -1,6 +1,7 @@
 """A summary as text for people, and as CSV."""
 
 import math
+import textwrap
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
@@ -9,6 +10,7 @@ import pandas as pd
 
 from rarehpc.results.layout import STATISTICS
 
+_TITLE_WIDTH = 100
 _WIDEST_LABEL = 40
 _WIDEST_NUMBER = 11
 _LISTED_RANGES = 8
@@ -118,7 +120,7 @@ def as_text(summary: pd.DataFrame) -> str:
     table = tabulate(summary)
     widths = [max(map(len, column)) for column in zip(table.header, *table.rows, strict=True)]
     lines = ["  ".join(map(str.rjust, cells, widths)) for cells in [table.header, *table.rows]]
-    return "\n".join(filter(None, [table.title, *lines, *table.doubts, *table.notes]))
+    return "\n".join(filter(None, [textwrap.fill(table.title, _TITLE_WIDTH), *lines, *table.doubts, *table.notes]))
 
 
 def as_csv_text(summary: pd.DataFrame) -> str:

@@ -120,6 +120,19 @@ def test_the_plain_sbatch_file_requeues_itself_near_its_walltime(monkeypatch):
     assert_same_as_undisturbed()
 
 
+def test_crashed_and_expired_workers_are_replaced():
+    write_study(repetitions=30, delay=0.05, cluster=f"{SLURM}walltime = 1")
+    with started("run", "job.toml") as driver:
+        crashed = psutil.Process(wait_for(calls)[0][0])
+        crashed.parent().kill()
+        assert any("ended as FAILED" in line for line in driver.stderr)
+        assert any("ended as TIMEOUT" in line for line in driver.stderr)
+        set_delay(0)
+        driver.communicate(timeout=120)
+    assert driver.returncode == 0
+    assert_same_as_undisturbed()
+
+
 def test_only_the_owner_can_connect_and_a_killed_driver_leaves_no_job():
     write_study(delay=0.01, cluster='kind = "slurm"\nworkers = 12\ncores = 2\ndirectives = ["--cpus-per-task=8"]')
     with started("run", "job.toml") as driver:
