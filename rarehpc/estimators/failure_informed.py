@@ -5,7 +5,7 @@ dimension reduction for rare event simulation", algorithms 4.1 and 4.2.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 
 import numpy as np
 from numpy.random import Generator
@@ -25,6 +25,7 @@ _NEGLIGIBLE = 1e-3  # the share of (4.7) that is not worth its gradients
 _SMALLEST_REFINEMENT = 50
 _LARGEST_REFINEMENT = 5000
 _MOST_REFINED = 100_000
+_KEPT_SAMPLES = 1000
 
 
 class FailureInformedOptions(SmoothingOptions, GradientOptions):
@@ -71,8 +72,7 @@ def failure_informed(shape: Shape, options: FailureInformedOptions, rng: Generat
         density = _Reduced(basis, fit.defensive())
         batch = yield from sampler.draw(density)
         if smoothing.is_sharp(batch):
-            all_log_weights = yield from _refine(sampler, density, batch, options.rel_error, trace)
-            return sampler.conclude(density, batch, all_log_weights)
+            return sampler.conclude(density, *(yield from _refine(sampler, density, batch, options.rel_error, trace)))
     return sampler.give_up()
 
 
@@ -104,8 +104,11 @@ def _leading_directions(gradients: Floats, options: FailureInformedOptions) -> F
 
 def _refine(
     sampler: ImportanceSampler, density: _Reduced, batch: Batch, rel_error: float, trace: Trace
-) -> Asking[Floats]:
-    """Algorithm 4.2. Each batch is as large as the CoV so far asks for, so that workers have enough to share."""
+) -> Asking[tuple[Batch, Floats]]:
+    """Algorithm 4.2. Returns the first samples, and the weights of all.
+
+    Each request is as large as the CoV so far asks for, so that workers have enough to share.
+    """
     log_weights = batch.log_weights
     while (estimate := mean_of(log_weights)).cov > rel_error:
         trace.so_far = with_failures(estimate, batch.points, batch.log_weights)
@@ -116,5 +119,8 @@ def _refine(
         missing = math.ceil(drawn * min(estimate.cov / rel_error, 2) ** 2) - drawn
         count = max(min(missing, drawn, _LARGEST_REFINEMENT), _SMALLEST_REFINEMENT)
         trace.step("refine", samples=drawn, cov=estimate.cov)
-        log_weights = np.concatenate([log_weights, (yield from sampler.draw(density, count)).log_weights])
-    return log_weights
+        more = yield from sampler.draw(density, count)
+        log_weights = np.concatenate([log_weights, more.log_weights])
+        if drawn < _KEPT_SAMPLES:
+            batch = Batch(*map(np.concatenate, zip(astuple(batch), astuple(more), strict=True)))
+    return batch, log_weights
