@@ -95,6 +95,38 @@ PROBLEMS: dict[str, Callable[[], rh.Problem]] = {
     "20 exponentials": lambda: sum_of(stats.expon(), 20, 45, stats.gamma.sf(45, 20)),
     "4 uniforms": lambda: sum_of(stats.uniform(), 4, 3.9, 0.1**4 / 24),
     "5 Cauchy inputs": lambda: sum_of(stats.cauchy(), 5, 1e5, stats.cauchy.sf(1e5, scale=5)),
+    "two modes, dim 1000": lambda: series([4.0, 4.2], 1000),
+    "four lobes, dim 25": lambda: turned(
+        lambda z: 12.5 - np.abs(z[:, 0] * z[:, 1]),
+        2,
+        25,
+        mean_over_normal(lambda z: 2 * tail(12.5 / max(abs(z), 1e-9))),
+    ),
+    "origin fails, dim 100": lambda: rh.Problem(
+        lambda u: 0.1 * np.sum(u[:, 1:] ** 2, axis=1) - 4.5 - u[:, 0],
+        100,
+        reference=mean_over_normal(lambda z: stats.chi2.cdf(10 * (4.5 + z), 99)),
+    ),
+    "bowl, dim 50": lambda: rh.Problem(
+        lambda u: 7 - 0.05 * np.sum(u[:, 1:] ** 2, axis=1) - u[:, 0],
+        50,
+        reference=mean_over_normal(lambda z: stats.chi2.sf(20 * (7 - z), 49)),
+    ),
+    "thin slab, dim 5": lambda: turned(lambda z: np.abs(z[:, 0] - 3.5) - 0.02, 1, 5, tail(3.48) - tail(3.52)),
+    "largest of 200": lambda: rh.Problem(lambda u: 5 - u.max(axis=1), 200, reference=union(*[5.0] * 200)),
+    "smallest of 15": lambda: rh.Problem(lambda u: -u.min(axis=1), 15, reference=0.5**15),
+    "plane and corner, dim 8": lambda: turned(
+        lambda z: np.minimum(4.3 - z[:, 0], 5 * (2.7 - z[:, 1:]).max(axis=1)), 3, 8, tail(4.3) + tail(2.7) ** 2
+    ),
+    "plane and corner, dim 40": lambda: turned(
+        lambda z: np.minimum(4.3 - z[:, 0], 5 * (2.7 - z[:, 1:]).max(axis=1)), 3, 40, tail(4.3) + tail(2.7) ** 2
+    ),
+    "hidden cliff, dim 30": lambda: turned(lambda z: np.where(z[:, 1] > 4, -1, 4.2 - z[:, 0]), 2, 30, union(4, 4.2)),
+    "hidden cliff, dim 6": lambda: turned(lambda z: np.where(z[:, 1] > 4, -1, 4.2 - z[:, 0]), 2, 6, union(4, 4.2)),
+    "noisy solver, dim 30": lambda: turned(
+        lambda z: 4 - z[:, 0] + 0.1 * np.sin(1e5 * z[:, 1]), 2, 30, float(tail(4 + 0.1 * np.sin(np.arange(999))).mean())
+    ),
+    "plateau, dim 40": lambda: turned(lambda z: np.minimum(1, 4.5 - z[:, 0]), 1, 40, tail(4.5)),
     "coarse level is good": lambda: two_levels(lambda u: np.minimum(4.1 - u[:, 0], 4.2 - u[:, 1]) + 0.05 * u[:, 2]),
     "coarse level lacks a mode": lambda: two_levels(lambda u: 4 - u[:, 0]),
     "coarse level shifts a mode": lambda: two_levels(lambda u: np.minimum(4 - u[:, 0], 5.6 - u[:, 1])),

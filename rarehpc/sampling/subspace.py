@@ -13,6 +13,7 @@ from rarehpc.arrays import Floats
 from rarehpc.sampling.density import denoise_mean, squared_norms
 from rarehpc.sampling.gaussian import Gaussian, weighted_moments
 from rarehpc.sampling.mixtures import Mixture, first_partition
+from rarehpc.sampling.resampling import resample
 from rarehpc.sampling.weights import normalize
 
 _WHOLE_SPACE = 12  # inputs, up to which a full covariance can be learnt from a few hundred samples
@@ -64,8 +65,17 @@ class SubspaceDensity:
     scale: float
 
     def sample(self, count: int, rng: Generator) -> Floats:
+        """Each component gets its share to within one sample.
+
+        That leaves the mean of the weights unbiased, and its variance below what they themselves show.
+        The slack makes up for a rule that stops as soon as the variance looks small.
+        """
+        owners = resample(np.log(self.inside.shares), count, "systematic", rng)
+        along = np.empty((count, len(self.basis)))
+        for owner, part in enumerate(self.inside.components):
+            along[owners == owner] = part.sample(int(np.sum(owners == owner)), rng)
         points = self.scale * rng.standard_normal((count, self.basis.shape[1]))
-        return points + (self.inside.sample(count, rng) - points @ self.basis.T) @ self.basis
+        return points + (along - points @ self.basis.T) @ self.basis
 
     def log_density(self, points: Floats) -> Floats:
         along, others = points @ self.basis.T, self.basis.shape[1] - len(self.basis)

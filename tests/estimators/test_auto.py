@@ -14,7 +14,7 @@ from support import ROOT, assert_mean_is, hierarchy, repeat
 sys.path.append(str(ROOT / "benchmarks"))
 from auto_problems import PROBLEMS
 
-COSTLY = {"forty modes, dim 40", "sphere, dim 5", "pass or fail, dim 30"}
+COSTLY = {"forty modes, dim 40", "sphere, dim 5", "pass or fail, dim 30", "largest of 200", "smallest of 15"}
 
 
 def steps(result):

@@ -50,7 +50,7 @@ def exploring_level(shape: Shape) -> int:
 class _Stages:
     def __init__(self, shape: Shape, options: AutoOptions, rng: Generator, trace: Trace) -> None:
         self._shape, self._options, self._rng, self._trace = shape, options, rng, trace
-        self._calls_left = options.max_calls
+        self._calls_left, self._has_hidden_region = options.max_calls, False
 
     def count(self, request: Request) -> Request:
         self._calls_left -= len(request.points)
@@ -63,10 +63,10 @@ class _Stages:
             self._trace.step("give up", level=level)
         rejected = self._trace.so_far
         estimate = yield from repeat_subsets(self._shape, self._options.rel_error, self._rng, self._trace)
-        if _is_far_below(estimate, rejected):
+        if self._has_hidden_region or _is_far_below(estimate, rejected):
             self._trace.warn(
-                f"Importance sampling found {rejected.probability:.2g}, which is more, but did not pass its checks. "
-                "Subset simulation may have missed a failure region. Split the limit state into its modes."
+                "Importance sampling did not pass its checks, so this is from subset simulation, which may have missed "
+                "a failure region that was seen before. Estimate the modes of the limit state one by one."
             )
         return estimate
 
@@ -81,6 +81,7 @@ class _Stages:
         survey = Survey(explored, level, shape, rng, trace)
         if not (yield from survey.run()):
             return None
+        self._has_hidden_region = survey.has_hidden_region
         if not (len(survey.witnesses) or survey.has_found_failure):
             return explored if is_finest else None
         if not (survey.is_complete and (survey.anchors or len(survey.witnesses))):

@@ -2,16 +2,17 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.random import Generator
+from scipy.special import stdtrit
 
 from rarehpc.arrays import Floats
 from rarehpc.estimators.auto.draws import Draw, Drawer
 from rarehpc.estimators.auto.survey import Survey
 from rarehpc.estimators.protocol import Asking, Estimate, Trace
-from rarehpc.estimators.uncertainty import lognormal, with_failures
+from rarehpc.estimators.uncertainty import Z95, lognormal, with_failures
 from rarehpc.sampling.density import log_likelihood_ratio
 from rarehpc.sampling.resampling import resample
 from rarehpc.sampling.subspace import SubspaceDensity, fit_defensively
@@ -74,7 +75,11 @@ class _Tally:
 
     def estimate(self) -> Estimate:
         points, log_weights = map(np.concatenate, zip(*self.failures, strict=True))
-        return with_failures(lognormal(float(self.terms.mean()), self.cov), points, log_weights)
+        # A variance that rests on a few large terms is uncertain itself (Satterthwaite's degrees of freedom).
+        squares = (self.terms / self.terms.mean() - 1) ** 2
+        freedom = 2 * squares.sum() ** 2 / max(float(squares @ squares), 1e-300)
+        wider = lognormal(float(self.terms.mean()), self.cov * float(stdtrit(max(freedom, 2), 0.975)) / Z95)
+        return with_failures(replace(wider, cov=self.cov), points, log_weights)
 
 
 class Rounds:

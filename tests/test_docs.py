@@ -1,0 +1,86 @@
+"""The manual's code runs, its commands parse, and its links lead somewhere."""
+
+import re
+import shlex
+
+import pytest
+import typer
+
+import rarehpc as rh
+from rarehpc import cli, fem
+from rarehpc.cluster.settings import ClusterSettings
+from rarehpc.estimators.methods import METHODS
+from rarehpc.study.job import builtin_jobs, load_job
+from support import ROOT, command, write
+
+PAGES = {path.name: path for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
+
+
+def text(page):
+    return PAGES[page].read_text(encoding="utf-8")
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", text(page), re.MULTILINE | re.DOTALL)
+
+
+def commands(page):
+    return [
+        shlex.split(line, comments=True)
+        for line in re.findall(r"^    rarehpc (.*?)(?:  .*)?$", text(page), re.MULTILINE)
+    ]
+
+
+@pytest.mark.parametrize("page", ["README.md", "api.md", "architecture.md", "auto.md", "store.md"])
+def test_code_runs(page, folder, capsys):
+    for job in blocks(page, "toml"):
+        assert load_job(write("job.toml", job)).cases
+    names = {}
+    try:
+        for code in blocks(page, "python"):
+            exec(code, names)
+    finally:
+        METHODS.pop("count", None)
+    assert capsys.readouterr().out
+
+
+def test_the_readmes_first_study_runs(folder, capfd):
+    for arguments in commands("README.md"):
+        dry = ["--dry-run"] * (arguments[0] == "submit")
+        status, _, errors = command(capfd, *arguments, *dry)
+        assert status == 0, errors
+    assert list(folder.rglob("*.html"))
+
+
+def test_the_cluster_page_is_complete_and_its_table_is_valid(folder, capfd):
+    assert [key for key in ClusterSettings.model_fields if f"`{key}`" not in text("cluster.md")] == []
+    write("job.toml", 'problem = "linear"\nmethod = "sus"\n' + blocks("cluster.md", "toml")[0])
+    assert "workers, 8 of these" in command(capfd, "submit", "job.toml", "--dry-run")[1]
+
+
+def test_every_public_name_and_option_is_documented():
+    assert [name for name in [*rh.__all__, *fem.__all__] if f"`{name}" not in text("api.md")] == []
+    options = {option for method in METHODS.values() for option in method.options.model_fields}
+    assert [name for name in options if f"`{name}`" not in text("methods.md") + text("auto.md")] == []
+
+
+@pytest.mark.parametrize("page", PAGES)
+def test_commands_parse_and_links_lead_somewhere(page):
+    known = typer.main.get_command(cli.app).commands
+    for name, *arguments in commands(page):
+        flags = {flag for parameter in known[name].params for flag in parameter.opts}
+        assert {word.strip("[]") for word in arguments if word.strip("[").startswith("--")} <= flags
+    for target, _, anchor in (link.partition("#") for link in re.findall(r"\]\(([^):]+)\)", text(page))):
+        linked = PAGES[page].parent / (target or page)
+        assert linked.exists()
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", linked.read_text(encoding="utf-8"), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
+
+
+def test_every_built_in_job_loads():
+    for name in builtin_jobs():
+        try:
+            assert load_job(name).cases
+        except rh.InputError as error:
+            assert "DOLFINx is not installed" in str(error)
