@@ -3,9 +3,11 @@ from importlib.util import find_spec
 
 import pytest
 from hypothesis import HealthCheck, settings
+from threadpoolctl import threadpool_limits
 
 # Small matrices gain nothing from threads, and workers need the other cores.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+threadpool_limits(1)  # for a BLAS that a plugin has loaded already
 
 settings.register_profile(
     "quick",

@@ -20,6 +20,7 @@ from rarehpc.model.problem import Shape
 
 _FIRST_REACH = 5.0  # of a step; models tend to break down far out in the tails
 _HALVINGS = 20
+_CHECK_STEP = 0.05
 _PROBES = 8
 _RESTARTS = 5
 _RIVAL_MARGIN = 0.5  # a failure region this much further out still adds about a tenth
@@ -115,7 +116,7 @@ class DesignPointSearch:
             self._trace.step("search", beta=here.beta, g=value, residual=min(here.residual, 1e300))
             self._trace.so_far = here.estimate("unconverged")
             if here.residual <= options.tolerance:
-                return "converged", here
+                return ("converged", here) if (yield from self._holds_nearby(here)) else ("stalled", None)
             if self._iterations == options.max_iterations:
                 return "unconverged", here
             self._iterations += 1
@@ -136,6 +137,11 @@ class DesignPointSearch:
                 return ("converged", here) if here.residual**2 <= options.tolerance else ("stalled", None)
             last, (point, value) = here, reached
         return "stalled", None
+
+    def _holds_nearby(self, here: Tangent) -> Asking[bool]:
+        """A difference across a jump gives a huge slope, and with it a plane through any point at all."""
+        values = yield Request(here.point + _CHECK_STEP * np.array([here.alpha, -here.alpha]), self._shape.finest)
+        return bool(values[0] <= 0 < values[1] and values[1] - values[0] > 0.01 * _CHECK_STEP * here.slope)
 
     def _line_search(self, here: Tangent, step: Floats, multiplier: float) -> Asking[tuple[Floats, float] | None]:
         """Armijo's rule on |u|^2 / 2 + c |g|, with c large enough that the step leads downhill."""

@@ -36,6 +36,7 @@ CASES = {
     "plateau": (of_one_normal(lambda u: np.minimum(1, 4 - u)), ndtr(-4)),
     "nearly flat, then steep": (of_one_normal(lambda u: np.exp(12) - np.exp(2 * u)), ndtr(-6)),
     "pass or fail": (of_one_normal(lambda u: np.where(u > 3, -1, 1)), ndtr(-3)),
+    "steps": (of_one_normal(lambda u: np.floor(3 - u) + 0.5), ndtr(-3)),
     "tiny g": (of_one_normal(lambda u: 1e-9 * (3.5 - u)), ndtr(-3.5)),
     "huge g": (of_one_normal(lambda u: 1e9 * (3.5 - u)), ndtr(-3.5)),
     "far tail": (of_one_normal(lambda u: 8 - u), ndtr(-8)),
@@ -47,6 +48,7 @@ CASES = {
 OUT_OF_REACH = {
     "plateau": set(METHODS),  # the first samples may all lie on it
     "pass or fail": set(METHODS),
+    "steps": {"form", "sorm", "icered"},
     "nearly flat, then steep": {"mc"},
     "far tail": {"mc"},
     "far tail of a marginal": {"mc"},

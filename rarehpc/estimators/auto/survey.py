@@ -150,7 +150,10 @@ class Survey:
         distances = np.linalg.norm(self.anchors, axis=1)
         ends = distances + 2 * _MOST_SHIFT
         shares = yield from first_failures(np.array(self.anchors) * (ends / distances)[:, None], self._shape.finest)
-        return bool(np.all(np.abs(shares * ends - distances) < _MOST_SHIFT))
+        finest = shares * ends
+        # A minor region may move as it likes, as long as it stays minor.
+        has_grown = finest < np.minimum(distances - _MOST_SHIFT, distances.min() + _RELEVANT - _MOST_SHIFT)
+        return bool(not has_grown.any() and finest.min() < distances.min() + _MOST_SHIFT)
 
     def _padded(self, vector: Floats) -> Floats:
         return np.pad(vector, (0, self._shape.dim - len(vector)))
