@@ -7,11 +7,9 @@ from numpy.typing import ArrayLike
 
 from rarehpc.arrays import Floats
 from rarehpc.errors import InputError, ModelError
-from rarehpc.fem.lanes import LANES
-from rarehpc.fem.multigrid import ARRAYS, hierarchy, solve_batch
+from rarehpc.fem.multigrid import hierarchy, new_work, solve_batch
 
 _TOLERANCE = 1e-10  # relative, in the energy norm; far below 1e-6 because Euler tracking is discontinuous
-_CACHE_LINE = 64
 _per_thread = threading.local()
 
 
@@ -34,7 +32,7 @@ def solve_darcy(permeability: ArrayLike) -> Floats:
     n = a.shape[2]
     sizes, firsts = hierarchy(n)
     spaces = _per_thread.__dict__.setdefault("spaces", {})
-    work = spaces.pop(n) if n in spaces else _aligned_zeros((ARRAYS, firsts[-1], LANES))
+    work = spaces.pop(n) if n in spaces else new_work(int(firsts[-1]))
     psi = np.empty((len(a), n + 1, n + 1))
     solve_batch(a, psi, work, sizes, firsts, _TOLERANCE, 1000 + 20 * n)
     failed = ~np.isfinite(psi[:, -1, 0])
@@ -46,11 +44,3 @@ def solve_darcy(permeability: ArrayLike) -> Floats:
         )
     spaces[n] = work  # kept, since fresh pages cost about as much as an iteration
     return psi
-
-
-def _aligned_zeros(shape: tuple[int, ...]) -> Floats:
-    """Zeros that start on a cache line, so that no SIMD load straddles two."""
-    size = int(np.prod(shape))
-    padded = np.zeros(size + _CACHE_LINE // 8)
-    start = -padded.ctypes.data % _CACHE_LINE // 8
-    return padded[start : start + size].reshape(shape)

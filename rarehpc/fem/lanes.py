@@ -30,22 +30,25 @@ class _LanesModel(models.PrimitiveModel):
         super().__init__(manager, numba_type, _VECTOR)
 
 
-def _row_pointer(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+def _row_pointer(context: Any, builder: Any, signature: Any, arguments: Any) -> tuple[Any, Any]:
+    """The address of a row, and its type in memory."""
     data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
     offset = builder.mul(arguments[1], context.get_constant(types.intp, LANES))
-    return builder.bitcast(builder.gep(data, [offset]), _VECTOR.as_pointer())
+    stored = ir.VectorType(context.get_data_type(signature.args[0].dtype), LANES)
+    return builder.bitcast(builder.gep(data, [offset]), stored.as_pointer()), stored
 
 
 def _is_rows(array: Any) -> bool:
-    return isinstance(array, types.Array) and array.dtype == types.float64 and array.layout == "C"
+    return isinstance(array, types.Array) and array.dtype in (types.float32, types.float64) and array.layout == "C"
 
 
 @intrinsic
 def load(_: Any, array: Any, row: Any) -> Any:
-    """Row `row` of a C-ordered array of shape (rows, LANES). Bounds are not checked."""
+    """Row `row` of a C-ordered array of shape (rows, LANES), in double precision. Bounds are not checked."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.load(_row_pointer(context, builder, signature, arguments), align=8, typ=_VECTOR)
+        pointer, stored = _row_pointer(context, builder, signature, arguments)
+        return builder.fpext(builder.load(pointer, align=4, typ=stored), _VECTOR)
 
     return (_lanes(array, types.intp), generate) if _is_rows(array) else None
 
@@ -55,7 +58,8 @@ def store(_: Any, array: Any, row: Any, value: Any) -> Any:
     """The inverse of `load`."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        builder.store(arguments[2], _row_pointer(context, builder, signature, arguments), align=8)
+        pointer, stored = _row_pointer(context, builder, signature, arguments)
+        builder.store(builder.fptrunc(arguments[2], stored), pointer, align=4)
         return context.get_dummy_value()
 
     return (types.none(array, types.intp, _lanes), generate) if _is_rows(array) else None

@@ -7,14 +7,38 @@ lines, with conductance 0, lets the free sides use the interior stencil. `east[k
 the conductances of the edges that leave node k in those directions.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from rarehpc.arrays import Floats, Indices
 from rarehpc.fem.compiling import kernel
 from rarehpc.fem.lanes import LANES, load, splat, store
 
-ARRAYS = 8
 _RED, _BLACK = 0, 1  # the parity of i + j
+_CACHE_LINE = 64
+
+
+class Work(NamedTuple):
+    """Fine grids are limited by memory traffic, so z and p, which only steer the search, are single precision."""
+
+    east: Floats
+    north: Floats
+    r: Floats
+    x: Floats
+    z: Floats
+    p: Floats
+
+
+def new_work(rows: int) -> Work:
+    return Work(*(_aligned_zeros(rows, np.dtype(kind)) for kind in "ddddff"))
+
+
+def _aligned_zeros(rows: int, dtype: np.dtype) -> Floats:
+    """Zeros that start on a cache line, so that no SIMD load straddles two."""
+    padded = np.zeros(rows * LANES + _CACHE_LINE // dtype.itemsize, dtype)
+    start = -padded.ctypes.data % _CACHE_LINE // dtype.itemsize
+    return padded[start : start + rows * LANES].reshape(rows, LANES)
 
 
 def hierarchy(cells: int) -> tuple[Indices, Indices]:
@@ -66,12 +90,9 @@ def _coarsen(east: Floats, north: Floats, n: int, first: int, coarse_first: int)
 
 
 @kernel
-def _invert_diagonal(east: Floats, north: Floats, inverse: Floats, n: int, first: int) -> None:
-    width = n + 2
-    for j in range(1, n):
-        for k in range(first + j * width, first + j * width + n + 1):
-            diagonal = load(east, k) + load(east, k - 1) + load(north, k) + load(north, k - width)
-            store(inverse, k, splat(1.0) / diagonal)
+def _diagonal(east: Floats, north: Floats, k: int, width: int):  # type: ignore[no-untyped-def]
+    """Summed at each use: on fine grids, that is quicker than fetching it from memory."""
+    return (load(east, k) + load(east, k - 1)) + (load(north, k) + load(north, k - width))
 
 
 @kernel
@@ -82,30 +103,31 @@ def _pull(east: Floats, north: Floats, z: Floats, k: int, width: int):  # type: 
 
 
 @kernel
-def _relax(
-    east: Floats, north: Floats, inverse: Floats, r: Floats, z: Floats, n: int, first: int, j: int, colour: int
-) -> None:
+def _relax(east: Floats, north: Floats, r: Floats, z: Floats, n: int, first: int, j: int, colour: int) -> None:
     """Gauss-Seidel on the nodes of one colour in grid line j."""
     if 0 < j < n:
         line = first + j * (n + 2)
         for k in range(line + (j + colour) % 2, line + n + 1, 2):
-            store(z, k, (load(r, k) + _pull(east, north, z, k, n + 2)) * load(inverse, k))
+            store(z, k, (load(r, k) + _pull(east, north, z, k, n + 2)) / _diagonal(east, north, k, n + 2))
 
 
 @kernel
-def _descend(
-    east: Floats, north: Floats, inverse: Floats, r: Floats, z: Floats, n: int, first: int, coarse_first: int
-) -> None:
+def _descend(work: Work, n: int, first: int, coarse_first: int, alpha: Floats) -> None:
     """Smooth from z = 0, red then black, and restrict the residual, which is left on red nodes only.
 
-    The stages trail each other by a grid line, so that the grid passes through the cache once.
+    The stages trail each other by a grid line, so that the grid passes through the cache once. For the same
+    reason, the finest grid's r first takes the pending step `alpha` along p here; on others `alpha` is empty.
     """
+    east, north, r, z, p = work.east, work.north, work.r, work.z, work.p
     width, m = n + 2, n // 2
     for j in range(1, n + 2):
+        if j < n and len(alpha):
+            for k in range(first + j * width, first + j * width + n + 1):
+                store(r, k, load(r, k) + load(alpha, 0) * _inflow(east, north, p, k, width))
         if j < n:
             for k in range(first + j * width + j % 2, first + j * width + n + 1, 2):
-                store(z, k, load(r, k) * load(inverse, k))
-        _relax(east, north, inverse, r, z, n, first, j - 1, _BLACK)
+                store(z, k, load(r, k) / _diagonal(east, north, k, width))
+        _relax(east, north, r, z, n, first, j - 1, _BLACK)
         done = j - 2
         if done < 1 or coarse_first < 0:
             continue
@@ -124,11 +146,13 @@ def _descend(
 
 
 @kernel
-def _ascend(
-    east: Floats, north: Floats, inverse: Floats, r: Floats, z: Floats, n: int, first: int, coarse_first: int
-) -> None:
-    """Add the bilinear coarse correction on red nodes, then smooth black and red: `_descend` transposed."""
-    width, m = n + 2, n // 2
+def _ascend(work: Work, n: int, first: int, coarse_first: int, product: Floats) -> None:
+    """Add the bilinear coarse correction on red nodes, then smooth black and red: `_descend` transposed.
+
+    A `product` that is not empty gets r . z.
+    """
+    east, north, r, z = work.east, work.north, work.r, work.z
+    width, m, total = n + 2, n // 2, splat(0.0)
     for j in range(1, n + 2):
         if j < n and coarse_first >= 0:
             line, coarse = first + j * width, coarse_first + j // 2 * (m + 2)
@@ -141,18 +165,22 @@ def _ascend(
                     right = load(z, coarse + i) + load(z, coarse + m + 2 + i)
                     store(z, line + 2 * i - 1, load(z, line + 2 * i - 1) + splat(0.25) * (left + right))
                     left = right
-        _relax(east, north, inverse, r, z, n, first, j - 1, _BLACK)
-        _relax(east, north, inverse, r, z, n, first, j - 2, _RED)
+        _relax(east, north, r, z, n, first, j - 1, _BLACK)
+        _relax(east, north, r, z, n, first, j - 2, _RED)
+        if j > 2 and len(product):
+            for k in range(first + (j - 2) * width, first + (j - 2) * width + n + 1):
+                total += load(r, k) * load(z, k)
+    if len(product):
+        store(product, 0, total)
 
 
 @kernel
-def _v_cycle(work: Floats, sizes: Indices, firsts: Indices) -> None:
-    east, north, inverse, r, z = work[0], work[1], work[2], work[3], work[4]
+def _v_cycle(work: Work, sizes: Indices, firsts: Indices, alpha: Floats, product: Floats) -> None:
     last = len(sizes) - 1
     for grid in range(last + 1):
-        _descend(east, north, inverse, r, z, sizes[grid], firsts[grid], firsts[grid + 1] if grid < last else -1)
+        _descend(work, sizes[grid], firsts[grid], firsts[grid + 1] if grid < last else -1, alpha[LANES * grid :])
     for grid in range(last, -1, -1):
-        _ascend(east, north, inverse, r, z, sizes[grid], firsts[grid], firsts[grid + 1] if grid < last else -1)
+        _ascend(work, sizes[grid], firsts[grid], firsts[grid + 1] if grid < last else -1, product[LANES * grid :])
 
 
 @kernel
@@ -174,9 +202,9 @@ def _energy(east: Floats, north: Floats, x: Floats, n: int, first: int, out: Flo
 
 
 @kernel
-def _conjugate_gradients(work: Floats, sizes: Indices, firsts: Indices, tolerance: float, limit: int) -> Floats:
+def _conjugate_gradients(work: Work, sizes: Indices, firsts: Indices, tolerance: float, limit: int) -> Floats:
     """Solve for x in every lane. Returns the energies, NaN for a lane that did not converge."""
-    east, north, r, z, x, p, q = work[0], work[1], work[3], work[4], work[5], work[6], work[7]
+    east, north, r, z, x, p = work.east, work.north, work.r, work.z, work.x, work.p
     n, first = sizes[0], firsts[0]
     width = n + 2
     start, stop = first + width, first + n * width
@@ -192,36 +220,27 @@ def _conjugate_gradients(work: Floats, sizes: Indices, firsts: Indices, toleranc
     converged = np.zeros(LANES, np.bool_)
     _energy(east, north, x, n, first, energy)
     for _ in range(limit):
-        _v_cycle(work, sizes, firsts)
-        total = splat(0.0)
-        for k in range(start, stop):
-            total += load(r, k) * load(z, k)
-        store(error, 0, total)  # about the error's squared energy norm
+        _v_cycle(work, sizes, firsts, alpha, error)  # r . z is about the error's squared energy norm
         for lane in range(LANES):
             converged[lane] |= error[lane] <= tolerance**2 * energy[lane]
             beta[lane] = 0.0 if converged[lane] else error[lane] / previous[lane]
             previous[lane] = error[lane]
+
+        # x takes its pending step as p is replaced, one grid line ahead of the product that reads p.
+        step, factor, total = load(alpha, 0), load(beta, 0), splat(0.0)
+        for line in range(start, stop + width, width):
+            for k in range(line, min(line + width, stop)):
+                store(x, k, load(x, k) + step * load(p, k))
+                store(p, k, load(z, k) + factor * load(p, k))
+            for k in range(max(line - width, start), line):
+                total += _inflow(east, north, p, k, width) * load(p, k)
         if converged.all():
             break
-
-        factor, total = load(beta, 0), splat(0.0)
-        for k in range(start, start + width):
-            store(p, k, load(z, k) + factor * load(p, k))
-        for k in range(start, stop):
-            # p is updated one grid line ahead of the product that reads it.
-            store(p, k + width, load(z, k + width) + factor * load(p, k + width))
-            inflow = _inflow(east, north, p, k, width)
-            store(q, k, inflow)
-            total += inflow * load(p, k)
         store(curvature, 0, total)
         for lane in range(LANES):
             # A converged lane stands still, so that its neighbours cannot change its result.
             alpha[lane] = 0.0 if converged[lane] else -error[lane] / curvature[lane]
             energy[lane] -= alpha[lane] * error[lane]
-        factor = load(alpha, 0)
-        for k in range(start, stop):
-            store(x, k, load(x, k) + factor * load(p, k))
-            store(r, k, load(r, k) + factor * load(q, k))
 
     _energy(east, north, x, n, first, energy)
     for lane in range(LANES):
@@ -232,21 +251,18 @@ def _conjugate_gradients(work: Floats, sizes: Indices, firsts: Indices, toleranc
 
 @kernel
 def solve_batch(
-    permeability: Floats, psi: Floats, work: Floats, sizes: Indices, firsts: Indices, tolerance: float, limit: int
+    permeability: Floats, psi: Floats, work: Work, sizes: Indices, firsts: Indices, tolerance: float, limit: int
 ) -> None:
     """Fill psi with each sample's solution divided by its energy, or with NaN if it did not converge.
 
-    `work`, of shape (ARRAYS, firsts[-1], LANES), starts as zeros and can be used again after a call
-    that gave no NaN.
+    `work` can be used again after a call that gave no NaN.
     """
-    east, north, inverse, x = work[0], work[1], work[2], work[5]
+    east, north, x = work.east, work.north, work.x
     n, first = sizes[0], firsts[0]
     for start in range(0, len(psi), LANES):
         _set_conductances(permeability[start : start + LANES], east, north, n, first)
-        for grid in range(len(sizes)):
-            if grid > 0:
-                _coarsen(east, north, sizes[grid - 1], firsts[grid - 1], firsts[grid])
-            _invert_diagonal(east, north, inverse, sizes[grid], firsts[grid])
+        for grid in range(1, len(sizes)):
+            _coarsen(east, north, sizes[grid - 1], firsts[grid - 1], firsts[grid])
         energy = _conjugate_gradients(work, sizes, firsts, tolerance, limit)
         for j in range(n + 1):
             for lane in range(min(LANES, len(psi) - start)):
