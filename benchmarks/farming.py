@@ -40,22 +40,25 @@ def sleeping_study(folder: Path, workers: int, delay: float, changes: dict[str, 
 
 def demo_seconds(folder: Path, kind: str) -> float:
     start = time.perf_counter()
-    changes = {"cluster.kind": kind, "repetitions": 12}
+    changes = {"cluster.kind": kind, "repetitions": 30}
     rh.run_study("demo", store=folder / f"{kind}.zarr", overrides=changes, progress=False)
     return time.perf_counter() - start
 
 
-def main(folder: Path) -> bool:
+def sleepers(folder: Path) -> bool:
     busy, _ = sleeping_study(folder, 32, 0.01, {})
-    met = [report("busy share of 32 workers at 10 ms a sample", busy, ">= 0.9", busy >= 0.9)]
     for method in "sus", "sis":
         _, seconds = sleeping_study(folder, 8, 2e-4, {"problem.dim": 150, "method.name": method})
         print(f"client CPU a sample, {method} with 150 inputs: {1e6 * seconds:.0f} microseconds")
+    return report("busy share of 32 workers at 10 ms a sample", busy, ">= 0.9", busy >= 0.9)
+
+
+def second_worker(folder: Path) -> bool:
     rh.load_problem("flow-cell").evaluate(np.zeros(150))  # neither side pays for compiling
     speed_up = demo_seconds(folder, "serial") / demo_seconds(folder, "local")
-    return all([*met, report("flow cell, two workers over serial", speed_up, ">= 1.7", speed_up >= 1.7)])
+    return report("flow cell, two workers over serial", speed_up, ">= 1.7", speed_up >= 1.7)
 
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
-        sys.exit(not main(Path(scratch)))
+        sys.exit(not all([sleepers(Path(scratch)), second_worker(Path(scratch))]))

@@ -16,7 +16,7 @@ from rarehpc.study.tasks import Batch, Model, Outcome, Task, Work
 
 _ROUND_TRIP = 0.005  # the client's own time for one task
 _CLIENT_SHARE = 0.25  # of its time that tasks may take, which sets their length
-_SHORTEST, _LONGEST = 0.25, 10.0
+_SHORTEST, _LONGEST = 0.5, 10.0
 _MOST_BYTES = 2**24
 _MOST_DEATHS = 3
 
