@@ -1,4 +1,4 @@
-"""The cost and the error bar of `auto`: python benchmarks/auto.py [costs|awkward|builtin] [repetitions] [words]."""
+"""Cost and error bar of `auto`: python benchmarks/auto.py [costs|awkward|builtin|hard] [repetitions] [words]."""
 
 import sys
 import time
@@ -6,7 +6,7 @@ from collections.abc import Callable
 from functools import partial
 
 import numpy as np
-from auto_problems import PROBLEMS
+from auto_problems import HARD_CASES, PROBLEMS
 from threadpoolctl import threadpool_limits
 
 import rarehpc as rh
@@ -27,6 +27,7 @@ SUITES: dict[str, dict[str, Callable[[], rh.Problem]]] = {
         "flow-cell": partial(rh.load_problem, "flow-cell"),
     },
     "awkward": PROBLEMS,
+    "hard": HARD_CASES,
     "builtin": {
         name: partial(rh.load_problem, name) for name in builtin_problems() if name not in ("formula", "plate")
     },

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from scipy import integrate, stats
@@ -131,4 +132,24 @@ PROBLEMS: dict[str, Callable[[], rh.Problem]] = {
     "coarse level lacks a mode": lambda: two_levels(lambda u: 4 - u[:, 0]),
     "coarse level shifts a mode": lambda: two_levels(lambda u: np.minimum(4 - u[:, 0], 5.6 - u[:, 1])),
     "coarse level points away": lambda: two_levels(lambda u: 4 + u[:, 0]),
+}
+
+
+def of_one(
+    g: Callable[[np.ndarray], np.ndarray], reference: float, distribution: object = None, **options: Any
+) -> Callable[[], rh.Problem]:
+    return lambda: rh.Problem(g, inputs={"x": distribution or stats.norm()}, reference=reference, **options)
+
+
+HARD_CASES = {
+    "certain failure": of_one(lambda x: x - 5000, 1.0),
+    "origin fails": of_one(lambda x: x - 0.9, 0.9, stats.uniform()),
+    "plateau": of_one(lambda x: np.minimum(1, 4 - x), tail(4)),
+    "pass or fail": of_one(lambda x: np.where(x > 3, -1, 1), tail(3)),
+    "tiny g": of_one(lambda x: 1e-9 * (3.5 - x), tail(3.5)),
+    "huge g": of_one(lambda x: 1e9 * (3.5 - x), tail(3.5)),
+    "far tail": of_one(lambda x: 8 - x, tail(8)),
+    "far tail of a marginal": of_one(lambda x: 40 - x, math.exp(-40), stats.gumbel_r()),
+    "NaN fails": of_one(lambda x: np.sqrt(np.where(x < 0, np.nan, x)) - 0.1, tail(2.99), stats.norm(3), on_nan="fail"),
+    "infinite g": of_one(lambda x: np.where(x < 0, np.inf, 3 - x), tail(3)),
 }

@@ -20,7 +20,12 @@ MODEL = """
             with (HERE / "calls").open("a") as log:
                 log.write(f"{os.getpid()} {len(u)}\\n")
             time.sleep(len(u) * float((HERE / "delay").read_text()))
-            if trouble != "none" and not (HERE / "mended").exists() and (u[:, 1] > 3.5).any():
+            if trouble == "hang":
+                if (HERE / "calls").stat().st_size > 100 and not (HERE / "hanging").exists():
+                    (HERE / "hanging").touch()
+                    while not (HERE / "mended").exists():
+                        time.sleep(0.1)
+            elif trouble != "none" and not (HERE / "mended").exists() and (u[:, 1] > 3.5).any():
                 if trouble == "crash":
                     os._exit(1)
                 raise ArithmeticError("the mesh is inverted")

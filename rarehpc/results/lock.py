@@ -78,17 +78,20 @@ class StoreLock:
 
     def _contend(self) -> Holder | None:
         for _ in range(4):  # two that start together both withdraw, and try again
-            self._path.write_text(json.dumps(asdict(Holder.this_process())))
-            now = self._path.stat().st_mtime  # the file server's clock, which all hosts share
+            with self._path.open("w") as file:
+                file.write(json.dumps(asdict(Holder.this_process())))
+                file.flush()
+                now = os.fstat(file.fileno()).st_mtime  # the file server's clock, which all hosts share
             others = {path: _live_holder(path, now) for path in _lock_files(self._store) if path != self._path}
             holder = next(filter(None, others.values()), None)
-            if holder is None:
+            # A winner clears away what it cannot read, which may have been this file while it was empty.
+            if holder is None and self._path.exists():
                 for path in others:
                     path.unlink(missing_ok=True)
                 return None
             self._path.unlink(missing_ok=True)
             time.sleep(random.uniform(0.02, 0.2))
-        return holder
+        return holder or self._contend()
 
     def _beat(self) -> None:
         while not self._released.wait(_BEAT_SECONDS):

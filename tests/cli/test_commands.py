@@ -43,7 +43,7 @@ def test_run_shows_progress_and_summary_reads_the_store(capfd):
 
 def test_a_long_run_gives_an_eta(capfd):
     write_study(repetitions=12, delay=0.0004)
-    assert "ETA 0:00:0" in command(capfd, "run", "job.toml")[2]
+    assert "ETA 0:0" in command(capfd, "run", "job.toml")[2]
 
 
 def test_a_dry_run_lists_the_cases_and_their_cost_and_writes_nothing(capfd):

@@ -18,6 +18,7 @@ from studies import assert_same_as_undisturbed, calls, done, run, set_delay, sol
 from support import ROOT, command, started, wait_for, write
 
 pytestmark = [pytest.mark.slurm, pytest.mark.usefixtures("folder", "empty_queue")]
+TLS = "DASK_DISTRIBUTED__COMM__TLS_"
 SLURM = 'kind = "slurm"\nworkers = 2\nplacement = "client"\n'
 
 
@@ -171,14 +172,12 @@ def test_cancel_stops_everything_and_keeps_the_work(capfd):
         ('partition = "short"', "PartitionTimeLimit"),
         ('setup = ["echo module not found >&2; exit 3"]', "module not found"),
         ('setup = ["echo mounting; sleep 600"]\nstart_timeout = 3', "mounting"),
-        ('setup = ["export DASK_DISTRIBUTED__COMM__TLS__MAX_VERSION=1.2"]\nstart_timeout = 8', "no worker connected"),
+        (f'setup = ["export {TLS}_MIN_VERSION=1.2 {TLS}_MAX_VERSION=1.2"]', "Nanny failed to start"),
     ],
     ids=["partition", "memory", "pending for good", "dies at start", "hangs at start", "cannot connect"],
 )
 def test_workers_that_cannot_start_end_the_run_with_the_reason(setting, words, monkeypatch):
-    if "TLS" in setting:
-        monkeypatch.setenv("DASK_DISTRIBUTED__COMM__TLS__MIN_VERSION", "1.3")
-        setting = setting.replace("export ", "export DASK_DISTRIBUTED__COMM__TLS__MIN_VERSION=1.2 ")
+    monkeypatch.setenv(f"{TLS}_MIN_VERSION", "1.3")
     write_study(cluster=SLURM + setting)
     with started("run", "job.toml") as driver:
         _, errors = driver.communicate(timeout=120)

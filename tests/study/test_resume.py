@@ -137,8 +137,9 @@ def test_sigkill_repeats_only_the_last_moments():
 
 @pytest.mark.slow
 def test_twenty_sigkills_lose_and_corrupt_no_row():
-    write_study(repetitions=60, delay=1e-4, method='name = "sus"\nsamples = [100, 200]')
+    write_study(repetitions=60, method='name = "sus"\nsamples = [100, 200]')
     expected = run(store="expected.zarr", repetitions=20 * 60)
+    set_delay(1e-4)
     rng, stored = random.Random(0), np.zeros((2, 0), bool)
     for round_number in range(1, 21):
         # Each round extends the store, so that kills also fall into its resizing.

@@ -10,8 +10,8 @@ import xarray as xr
 from distributed import Client, LocalCluster
 
 import rarehpc as rh
-from studies import assert_same_as_undisturbed, calls, run, solves, write_study
-from support import write
+from studies import assert_same_as_undisturbed, calls, done, run, solves, write_study
+from support import started, wait_for, write
 
 pytestmark = pytest.mark.usefixtures("folder")
 
@@ -144,6 +144,20 @@ def test_a_solve_that_kills_its_worker_ends_as_an_error():
     assert set(status[1]) == {"converged", "error"}
 
 
+def test_a_slow_task_holds_up_only_its_own_repetitions():
+    cluster = 'kind = "local"\nworkers = 2\nplacement = "client"'
+    # Each request outlasts a task, so that a task holds pieces of two repetitions at most.
+    write_study(
+        repetitions=8, delay=0.002, problem='trouble = "hang"', method='name = "mc"\nsamples = 600', cluster=cluster
+    )
+    with started("run", "job.toml") as study:
+        wait_for(lambda: Path("hanging").exists() and done() >= 6, seconds=60)
+        assert done() < 8
+        Path("mended").touch()
+        study.communicate(timeout=60)
+    assert_same_as_undisturbed()
+
+
 def test_a_worker_that_cannot_build_the_problem_ends_the_run(scheduler):
     write_study()
     write(
@@ -157,9 +171,9 @@ def test_a_worker_that_cannot_build_the_problem_ends_the_run(scheduler):
 def test_a_script_needs_no_main_guard():
     write_study(cluster='kind = "local"\nworkers = 2')
     write("script.py", "import rarehpc\nprint('once', int(rarehpc.run_study('job.toml').done.sum()))")
-    done = subprocess.run([sys.executable, "script.py"], capture_output=True, text=True, timeout=200)
-    assert (done.stdout, done.returncode) == ("once 6\n", 0)
-    assert "Traceback" not in done.stderr
+    ended = subprocess.run([sys.executable, "script.py"], capture_output=True, text=True, timeout=200)
+    assert (ended.stdout, ended.returncode) == ("once 6\n", 0)
+    assert "Traceback" not in ended.stderr
     assert_same_as_undisturbed()
 
 

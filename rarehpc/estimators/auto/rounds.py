@@ -23,6 +23,7 @@ _COARSE_PILOTS = 4
 _ROUNDS = 8
 _PATIENCE = 3.0  # a round that is under way goes on until its variance is this much worse
 _FIRST_VARIANCE = 3.0  # of one term over the squared mean, that ends the adaptation; it doubles with each round
+_DOUBTFUL_VARIANCE = 40.0
 _BATCH_NUMBERS = 2**22
 _KEPT_POINTS = 1000
 _CHAIN_LENGTH = 8  # distinct witnesses that are worth one independent sample
@@ -116,6 +117,11 @@ class Rounds:
             shape = {"directions": len(density.basis), "components": len(density.inside.components)}
             self._trace.step("importance", **figures, tail_index=tally.tail_index, **shape)
             if is_last and unseen is None:
+                if tally.variance > _DOUBTFUL_VARIANCE:
+                    self._trace.warn(
+                        "No density fitted the failure region closely, so its rarest parts may be missing and the "
+                        'estimate a little low. Compare with "sus".'
+                    )
                 return tally.estimate()
             if unseen is not None:
                 yield from self._survey.investigate(unseen)
