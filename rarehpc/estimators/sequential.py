@@ -38,6 +38,7 @@ from rarehpc.sampling.tempering import is_blind, log_smooth_indicator, next_expo
 from rarehpc.sampling.weights import log_indicator, log_mean, tail_index, weight_cov
 
 _STEPS_AT_COV_1 = 200
+_SHORTEST_CHAIN = 3
 # Below this, too few distinct samples are left to fit the next independent proposal, which then does worse
 # still. One step of conditional sampling breaks that spiral.
 _STUCK_ACCEPTANCE = 0.2
@@ -120,10 +121,15 @@ class _Sequence:
 
     def __init__(self, shape: Shape, options: MultilevelSequentialOptions, rng: Generator, trace: Trace) -> None:
         self._shape, self._options, self._rng, self._trace = shape, options, rng, trace
-        self._genealogy = Genealogy(options.samples)
+        self._genealogy = Genealogy(options.samples, moves=1 / options.seed_fraction + options.burn_in)
         self._sampler = ConditionalSampler()
         self._proposals = None if options.kernel == "acs" else CrossFittedProposals(options.kernel, options.components)
         self._is_stuck = False
+        if options.kernel == "acs" and 1 / options.seed_fraction + options.burn_in < _SHORTEST_CHAIN:
+            trace.warn(
+                "Chains this short hardly leave their seeds, so the estimate may be further off than its CoV says. "
+                "Use a smaller seed_fraction, or burn_in."
+            )
         self._most_steps = _STEPS_AT_COV_1 / min(options.target_cov, 1)
 
     def estimate(self, level: int) -> Estimation:

@@ -86,7 +86,7 @@ class Subsets:
         self._shape, self._options, self._rng, self._trace = shape, options, rng, trace
         self._seeds = min(max(round(options.p0 * options.samples), 1), options.samples - 1)
         self._sampler = ConditionalSampler(None if options.correlation == "adaptive" else options.correlation)
-        self._genealogy = Genealogy(options.samples)
+        self._genealogy = Genealogy(options.samples, moves=1 / options.p0)
 
     def estimate(self, level: int, burn_in: int) -> Estimation:
         points = self._rng.standard_normal((self._options.samples, self._shape.dims[level]))

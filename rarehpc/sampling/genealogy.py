@@ -7,7 +7,7 @@ import numpy as np
 from rarehpc.arrays import Floats, Indices
 from rarehpc.sampling.weights import log_mean, normalize
 
-_LAG = 4
+_FEWEST_GENERATIONS, _MOVES = 4, 40  # for which a family is followed
 
 
 class Genealogy:
@@ -20,7 +20,9 @@ class Genealogy:
     variance in particle filters").
     """
 
-    def __init__(self, samples: int) -> None:
+    def __init__(self, samples: int, moves: float = _MOVES) -> None:
+        """`moves` is the length of a generation's chains. Short ones forget their seeds only after many."""
+        self._lag = max(_FEWEST_GENERATIONS, round(_MOVES / moves))
         self.log_product = 0.0
         self._parents: list[Indices] = [np.arange(samples)]
         self._influences: list[Floats] = [np.zeros(samples)]
@@ -45,7 +47,7 @@ class Genealogy:
         influences = [*self._influences[:-1], self._influences[-1] + _influence(log_weights)]
         within = across = 0.0
         for first in range(len(influences)):
-            last = min(first + _LAG, len(influences) - 1)
+            last = min(first + self._lag, len(influences) - 1)
             within += self._spread(influences, first, first)
             across += self._spread(influences, first, last) - self._spread(influences, first + 1, last)
         variance = max(within, across)  # of the logarithm

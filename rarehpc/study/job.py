@@ -23,8 +23,12 @@ def _named(value: Any) -> Any:
     return {"name": value} if isinstance(value, str) else value
 
 
+def _listed(value: Any) -> list[Any]:
+    return value if isinstance(value, list) else [value]
+
+
 def _tables(value: Any) -> Any:
-    return [_named(item) for item in (value if isinstance(value, list) else [value])]
+    return [_named(item) for item in _listed(value)]
 
 
 class _Document(Settings):
@@ -146,18 +150,19 @@ def _override(tables: dict[str, Any], key: str, value: Any) -> None:
 def _chosen_methods(methods: list[Any], selector: list[str], option: str, key: str) -> list[dict[str, Any]]:
     """The tables that `method.OPTION`, `method.NAME.OPTION` or `method.INDEX.OPTION` means."""
     methods = [table for table in methods if isinstance(table, dict)]
-    names = [canonical(str(table.get("name"))) for table in methods]
+    names = [[canonical(str(name)) for name in _listed(table.get("name"))] for table in methods]
     if selector:
         wanted = canonical(".".join(selector))
-        chosen = [table for index, table in enumerate(methods) if wanted in (names[index], str(index))]
-        if not chosen:
-            raise InputError(
-                f"--set {key}: {unknown('method', wanted, dict.fromkeys(names))} Or give its index, from 0."
-            )
+        chosen = [table for index, table in enumerate(methods) if [wanted] in (names[index], [str(index)])]
+        if not chosen or any(wanted in swept and len(swept) > 1 for swept in names):
+            alone = dict.fromkeys(swept[0] for swept in names if len(swept) == 1)
+            is_swept = any(wanted in swept for swept in names)
+            cause = f"{wanted} shares its table with other methods." if is_swept else unknown("method", wanted, alone)
+            raise InputError(f"--set {key}: {cause} You can give a table's index, from 0.")
         return chosen
     having = [
-        t
-        for t, name in zip(methods, names, strict=True)
-        if name in METHODS and option in METHODS[name].options.model_fields
+        table
+        for table, swept in zip(methods, names, strict=True)
+        if any(name in METHODS and option in METHODS[name].options.model_fields for name in swept)
     ]
     return having or methods  # where no method has it, the check names the nearest option

@@ -22,6 +22,15 @@ def test_every_variant_finds_the_probability(method, options):
     assert_mean_is(repeat(problem, method, 20, **options), problem.reference)
 
 
+def test_one_move_per_step_keeps_an_honest_cov_and_warns():
+    results = repeat(
+        rh.load_problem("linear", dim=2), "sis", 40, kernel="acs", seed_fraction=1, target_cov=0.25, samples=500
+    )
+    observed = np.std(np.log([result.probability for result in results]))
+    assert observed < 1.7 * np.mean([result.cov for result in results])
+    assert "Chains this short" in results[0].warnings[0]
+
+
 def test_many_steps_in_many_dimensions_add_no_bias():
     problem = rh.load_problem("linear", dim=150)
     assert_mean_is(repeat(problem, "sis", 16, target_cov=0.25), problem.reference, allowed_bias=0)

@@ -281,3 +281,10 @@ def test_a_case_is_the_same_whatever_else_is_swept_and_in_whichever_order(dims, 
     alone = cases({"beta": 2.0, "dim": dims[-1], "name": "linear"}, {"samples": counts[-1], "name": "sus"})
     assert swept.keys() == {*itertools.product(dims, counts)}
     assert alone.items() <= swept.items()
+
+
+def test_a_change_reaches_a_table_that_sweeps_its_methods(folder):
+    job = write("job.toml", 'problem = "linear"\nmethod = [{ name = ["sis", "mlsis"] }, { name = "sus" }]')
+    assert [case.method.options.samples for case in load_job(job, {"method.samples": 50}).cases] == [50, 50, 50]
+    with pytest.raises(rh.InputError, match="shares its table"):
+        load_job(job, {"method.sis.samples": 50})
