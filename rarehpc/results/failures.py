@@ -11,7 +11,7 @@ import zarr
 
 from rarehpc.errors import InputError
 from rarehpc.results.layout import FLAT_KEYS, read_manifest
-from rarehpc.results.reading import read_variable
+from rarehpc.results.reading import open_for_reading, read_variable
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -54,7 +54,7 @@ def open_failures(store: str | os.PathLike[str], case: int = 0) -> "xr.Dataset":
     import xarray as xr
 
     path = Path(store).expanduser()
-    manifest, root = read_manifest(path), zarr.open_group(path, mode="r", use_consolidated=False)
+    manifest, root = read_manifest(path), open_for_reading(path)
     done = read_variable(root, manifest, "done")
     group: Any = root.get(f"{_GROUP}/{case}")
     if group is None or "importance" not in group:

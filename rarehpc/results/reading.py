@@ -23,7 +23,7 @@ def read_results(path: Path, names: Iterable[str]) -> "xr.Dataset":
     import xarray as xr
 
     manifest = read_manifest(path)
-    root = zarr.open_group(path, mode="r", use_consolidated=False)
+    root = open_for_reading(path)
     done = read_variable(root, manifest, "done")  # first, because the writer sets it last
     variables = {"done": (VARIABLES["done"].dims, done)}
     for name in (name for name in names if name != "done"):
@@ -34,6 +34,11 @@ def read_results(path: Path, names: Iterable[str]) -> "xr.Dataset":
     coordinates |= {name: ("case", values) for name, values in manifest.labels().items()}
     attributes = {name: value for name, value in root.attrs.items() if name != "coordinates"}
     return xr.Dataset(variables, coordinates, attributes)
+
+
+def open_for_reading(path: Path) -> zarr.Group:
+    """Without consolidated metadata, which goes stale when a store grows."""
+    return zarr.open_group(path, mode="r", use_consolidated=False)
 
 
 def read_variable(root: zarr.Group, manifest: Manifest, name: str) -> np.ndarray:

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
-import zarr
 
 from rarehpc.arrays import Floats
 from rarehpc.errors import InputError
+from rarehpc.results.reading import open_for_reading
 from rarehpc.results.summary import SUMMARIZED, Results, as_dataset, select_cases, summarize
 from rarehpc.results.tables import describe_labels, name_cases, split_labels
 
@@ -96,7 +96,7 @@ class StudyView:
         if isinstance(self._source, xr.Dataset):
             texts = as_dataset(data, ["history"])["history"].values[0, rows]
         else:
-            root: Any = zarr.open_group(Path(self._source).expanduser(), mode="r", use_consolidated=False)
+            root: Any = open_for_reading(Path(self._source).expanduser())
             texts = root["history"].oindex[case, rows]
         numbers = self.data["repetition"].values[rows].tolist()
         return {number: json.loads(text or "[]") for number, text in zip(numbers, texts, strict=True)}

@@ -4,13 +4,11 @@ from collections import Counter, deque
 from pathlib import Path
 from typing import Any
 
-import zarr
-
 from rarehpc.cluster import slurm
 from rarehpc.cluster.site import Site
 from rarehpc.results.layout import RUN_GROUP, read_manifest
 from rarehpc.results.lock import current_holder
-from rarehpc.results.reading import read_variable
+from rarehpc.results.reading import open_for_reading, read_variable
 from rarehpc.study.submission import live_jobs
 
 _LOG_LINES = 8
@@ -18,7 +16,7 @@ _LOG_LINES = 8
 
 def study_status(store: Path) -> dict[str, Any]:
     manifest, holder = read_manifest(store), current_holder(store)
-    root = zarr.open_group(store, mode="r", use_consolidated=False)
+    root = open_for_reading(store)
     done, status, warnings = (read_variable(root, manifest, name) for name in ("done", "status", "warnings"))
     errors = Counter(text.partition("\n")[0] for text in warnings[done & (status == "error")].tolist())
     total = sum(case.repetitions for case in manifest.cases)

@@ -8,15 +8,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-import zarr
-
 from rarehpc.cluster import slurm
 from rarehpc.cluster.site import Site
 from rarehpc.errors import RarehpcError
 from rarehpc.results.durable import explaining_disk_errors
 from rarehpc.results.layout import RUN_GROUP, read_manifest
 from rarehpc.results.lock import current_holder, in_use_message
-from rarehpc.results.reading import read_variable
+from rarehpc.results.reading import open_for_reading, read_variable
 from rarehpc.results.store import ensure_store
 from rarehpc.study.job import Job
 from rarehpc.study.plan import merged_manifest
@@ -63,7 +61,7 @@ class Submission:
             ensure_store(store.resolve(), self.job.seed)
             if holder := current_holder(store):
                 raise RarehpcError(in_use_message(store, holder))
-            manifest, root = read_manifest(store), zarr.open_group(store, mode="r", use_consolidated=False)
+            manifest, root = read_manifest(store), open_for_reading(store)
             results = results_mask(read_variable(root, manifest, "status"), read_variable(root, manifest, "done"))
             merged_manifest(self.job, manifest, results, accept_edits)
             self.site.logs.mkdir(exist_ok=True)
