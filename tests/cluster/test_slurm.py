@@ -47,10 +47,10 @@ def state(capfd, store="out.zarr"):
     return json.loads(command(capfd, "status", store, "--json")[1])
 
 
-def restart_now(job):
-    """SLURM holds a requeued job for two minutes."""
+def restart_soon(job):
+    """SLURM holds a requeued job for two minutes, and fails one that starts in the second of its requeue."""
     wait_for(lambda: job in queue(states="PENDING"))
-    slurm("scontrol", "update", f"JobId={job}", "StartTime=now")
+    slurm("scontrol", "update", f"JobId={job}", "StartTime=now+2")
 
 
 def journal_size(store="out.zarr"):
@@ -80,7 +80,7 @@ def test_a_dolfinx_study_survives_a_cancelled_worker_and_a_requeue(capfd):
     slurm("scancel", "--batch", "--signal=USR1", driver)
     wait_for(lambda: driver in queue(states="PENDING") and not queue("worker"))
     assert state(capfd)["state"] == "queued"
-    restart_now(driver)
+    restart_soon(driver)
 
     wait_for(lambda: not queue(), seconds=400)
     assert state(capfd)["state"] == "complete", log.read_text()
@@ -115,7 +115,7 @@ def test_the_plain_sbatch_file_requeues_itself_near_its_walltime(monkeypatch):
     assert len(queue("worker")) == 1
     wait_for(lambda: job in queue(states="PENDING"))
     set_delay(0)
-    restart_now(job)
+    restart_soon(job)
     wait_for(lambda: not queue())
     assert "requeueing" in Path(f"rarehpc-{job}.log").read_text()
     assert_same_as_undisturbed()
