@@ -18,6 +18,7 @@ from rarehpc.estimators.protocol import Asking, Estimation, Positive, Samples, T
 from rarehpc.estimators.uncertainty import with_failures
 from rarehpc.model.problem import Shape
 from rarehpc.sampling.density import log_prior
+from rarehpc.sampling.low_rank import leading_directions
 from rarehpc.sampling.mixtures import Mixture, fit_density
 from rarehpc.sampling.weights import normalize
 
@@ -43,7 +44,8 @@ class _Reduced:
 
     def sample(self, count: int, rng: Generator) -> Floats:
         points = rng.standard_normal((count, self.basis.shape[1]))
-        return points + (self.inner.sample(count, rng) - points @ self.basis.T) @ self.basis
+        points += np.dot(self.inner.sample(count, rng) - points @ self.basis.T, self.basis)
+        return points
 
     def log_density(self, points: Floats) -> Floats:
         reduced = points @ self.basis.T
@@ -59,9 +61,8 @@ def failure_informed(shape: Shape, options: FailureInformedOptions, rng: Generat
         if (log_weights := smoothing.sharpen(batch)) is None:
             break
         weights = normalize(log_weights)
-        basis = _leading_directions(
-            (yield from _weighted_gradients(batch, weights, smoothing, shape, options)), options
-        )
+        gradients = yield from _weighted_gradients(batch, weights, smoothing, shape, options)
+        basis = leading_directions(gradients, 2 * options.rank_tolerance)  # the eigenvectors of H that meet (3.10)
         if not len(basis):
             trace.warn("g had no slope in a step, so the mean of the samples stood in for its gradients. Use ice.")
             mean = weights @ batch.points
@@ -91,15 +92,6 @@ def _weighted_gradients(
     )
     usable = np.isfinite(gradients).all(axis=1)
     return factors[usable, None] * gradients[usable]
-
-
-def _leading_directions(gradients: Floats, options: FailureInformedOptions) -> Floats:
-    """The fewest eigenvectors of H that meet (3.10), as rows. The thin SVD gives them without forming H."""
-    if not gradients.any():
-        return gradients[:0]
-    _, singular_values, directions = np.linalg.svd(gradients, full_matrices=False)
-    remainders = np.cumsum(singular_values[::-1] ** 2) / 2
-    return directions[: max(int(np.sum(remainders > options.rank_tolerance)), 1)]
 
 
 def _refine(

@@ -14,13 +14,13 @@ from rarehpc.arrays import Floats
 from rarehpc.estimators.importance import AdaptiveOptions, ImportanceSampler
 from rarehpc.estimators.protocol import Components, Estimation, Positive, Trace
 from rarehpc.model.problem import Shape
-from rarehpc.sampling.density import squared_norms
 from rarehpc.sampling.gaussian import Gaussian
-from rarehpc.sampling.mixtures import Family, fit_density
+from rarehpc.sampling.mixtures import Family, Mixture, fit_density
+from rarehpc.sampling.neighbourhoods import neighbourhood_means
 from rarehpc.sampling.tempering import next_exponent
 from rarehpc.sampling.weights import log_indicator, weight_cov
 
-_BLOCK_NUMBERS = 2**20
+_MOST_CLUSTERED = 1000
 _LONGEST_STEP = 1e12  # for misfits of order one
 
 
@@ -44,12 +44,15 @@ def ensemble_kalman(shape: Shape, options: KalmanOptions, rng: Generator, trace:
     points, values = first.points, first.values
     if _has_arrived(values, options.target_cov):
         return sampler.plain
+    clusters = None
     for _ in range(options.max_steps):
         misfits = _misfits(values)
         if np.ptp(misfits) == 0:
             break
         step = next_exponent(-(misfits**2) / 2, options.target_cov, _LONGEST_STEP)  # (3.4)
-        cross, variance = _covariances(points, misfits, options, rng)
+        if options.covariance == "adaptive":
+            clusters = _clusters(points, options, clusters, rng)
+        cross, variance = _covariances(points, misfits, options, clusters)
         noise = rng.standard_normal(len(points)) / math.sqrt(step)
         points = points + cross * ((noise - misfits) / (variance + 1 / step))[:, None]  # (3.5), (3.13)
         values = yield from sampler.evaluate(points)
@@ -81,34 +84,29 @@ def _misfits(values: Floats) -> Floats:
     return np.clip(values, 0, min(float(finite.max()), 1e100 * float(unit))) / unit
 
 
-def _covariances(points: Floats, misfits: Floats, options: KalmanOptions, rng: Generator) -> tuple[Floats, Floats]:
+def _clusters(points: Floats, options: KalmanOptions, last: Mixture | None, rng: Generator) -> Mixture:
+    """They only shape the kernels, so a part of a large ensemble is enough to find them."""
+    some = points[:_MOST_CLUSTERED]
+    return fit_density(some, np.zeros(len(some)), options.family, options.components, rng, start=last)
+
+
+def _covariances(
+    points: Floats, misfits: Floats, options: KalmanOptions, clusters: Mixture | None
+) -> tuple[Floats, Floats]:
     """The covariance of the points with the misfits, and the misfits' variance: one row, or one per particle."""
     dim, centred, deviations = points.shape[1], points - points.mean(axis=0), misfits - misfits.mean()
     if options.covariance == "global":
         return (deviations @ centred)[None] / len(points), deviations.var(keepdims=True)
 
     terms = np.column_stack([centred, centred * deviations[:, None], deviations, deviations**2])
-    # Squared distances grow with the dimension (remark 3.4). In two dimensions the adaptive kernel is (3.10).
-    if options.covariance == "local":
+    # The weights (3.9). Squared distances grow with the dimension (remark 3.4); in two, the adaptive kernel is (3.10).
+    if clusters is None:
         scaled = centred / math.sqrt(options.bandwidth or dim / 2)
-        means = neighbourhood_means(scaled, scaled, terms)
+        means = neighbourhood_means(scaled, terms, np.full(len(points), True))
     else:
-        clusters = fit_density(points, np.zeros(len(points)), options.family, options.components, rng)
         labels, means = clusters.log_parts(points).argmax(axis=0), np.empty_like(terms)
         for members in labels == np.unique(labels)[:, None]:
             scaled = Gaussian.fit(points, members / members.sum(), None).whiten(points) / math.sqrt(dim / 2)
-            means[members] = neighbourhood_means(scaled[members], scaled, terms)
+            means[members] = neighbourhood_means(scaled, terms, members)
     cross = means[:, dim:-2] - means[:, :dim] * means[:, -2:-1]  # (3.12)
     return cross, np.maximum(means[:, -1] - means[:, -2] ** 2, 0)  # (3.11)
-
-
-def neighbourhood_means(centres: Floats, points: Floats, terms: Floats) -> Floats:
-    """For each centre, the mean of the points' terms under the weights (3.9). Blocks keep the memory linear."""
-    half_squares, means = squared_norms(points) / 2, []
-    for block in np.array_split(centres, 1 + len(centres) * len(points) // _BLOCK_NUMBERS):
-        weights = block @ points.T
-        weights -= half_squares
-        weights -= weights.max(axis=1, keepdims=True)
-        np.exp(np.maximum(weights, -100, out=weights), out=weights)  # subnormal numbers are slow
-        means.append(weights @ terms / weights.sum(axis=1, keepdims=True))
-    return np.concatenate(means)

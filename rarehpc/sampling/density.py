@@ -44,6 +44,8 @@ def denoise_mean(mean: Floats, noise: float, guide: Floats | None) -> Floats:
     `noise` is its expected squared error. In many dimensions that rivals the mean itself, and a density
     centred on it would miss. The factor is James and Stein's, so a real change of direction is kept.
     """
+    if len(mean) <= 3:  # too few for the factor to differ from one
+        return mean
     along = np.zeros_like(mean)
     if guide is not None and guide.any():
         along[: len(guide)] = guide * (guide @ mean[: len(guide)]) / (guide @ guide)

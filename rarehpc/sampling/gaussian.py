@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.random import Generator
-from scipy.linalg import solve_triangular
+from scipy.linalg.blas import dtrsm
 
 from rarehpc.arrays import Floats
 from rarehpc.sampling.density import denoise_mean, log_prior
@@ -43,7 +43,7 @@ class Gaussian:
         return log_prior(self.whiten(points)) - np.log(self.factor.diagonal()).sum()
 
     def whiten(self, points: Floats) -> Floats:
-        return solve_triangular(self.factor, (points - self.mean).T, lower=True, check_finite=False).T
+        return dtrsm(1.0, self.factor, points - self.mean, side=1, lower=1, trans_a=1, overwrite_b=1)
 
     def widened(self) -> "Gaussian":
         """No narrower than the prior in any direction."""

@@ -65,14 +65,19 @@ def fit_density(
     components: int | Literal["auto"],
     rng: Generator,
     previous: Mixture | None = None,
+    start: Mixture | None = None,
 ) -> Mixture:
-    """A density of up to `components` components. "auto" takes the number with the best BIC."""
+    """A density of up to `components` components. "auto" takes the number with the best BIC.
+
+    A `start`, fitted to nearly the same points, stands in for all random starts but one.
+    """
     weights = normalize(log_weights)
     if components == 1:
         return fit_parts(points, weights[None], family, previous)
-    points, weights = points[weights > 0], weights[weights > 0]
+    # Column by column in memory, which is several times faster with few inputs.
+    points, weights = np.asfortranarray(points[weights > 0]), weights[weights > 0]
     if components != "auto":
-        return _best_fit(points, weights, family, components, rng)[1]
+        return _best_fit(points, weights, family, components, rng, start)[1]
 
     size = 1 / float(weights @ weights)
     penalty = (_FAMILIES[family].parameter_count(points.shape[1]) + 1) * math.log(size + 1) / (2 * size)
@@ -80,7 +85,7 @@ def fit_density(
     scores: list[float] = []
     # One worse fit does not end the search: four modes in a ring may fit worse in two parts than in one.
     while len(fits) < _MOST_AUTOMATIC and (len(scores) < 3 or np.argmax(scores) >= len(scores) - 2):
-        likelihood, mixture = _best_fit(points, weights, family, len(fits) + 1, rng)
+        likelihood, mixture = _best_fit(points, weights, family, len(fits) + 1, rng, start)
         fits.append(mixture)
         scores.append(likelihood - penalty * len(mixture.components))
     return fits[int(np.argmax(scores))]
@@ -95,9 +100,12 @@ def fit_parts(points: Floats, masses: Floats, family: Family, previous: Mixture 
     return Mixture(parts, shares / shares.sum())
 
 
-def _best_fit(points: Floats, weights: Floats, family: Family, count: int, rng: Generator) -> tuple[float, Mixture]:
-    starts = [first_partition(points, weights, count, rng) for _ in range(_STARTS if count > 1 else 1)]
-    return max((_maximize(points, weights, family, start) for start in starts), key=lambda fit: fit[0])
+def _best_fit(
+    points: Floats, weights: Floats, family: Family, count: int, rng: Generator, start: Mixture | None
+) -> tuple[float, Mixture]:
+    known = [start.memberships(points)] if start and len(start.components) == count > 1 else []
+    drawn = [first_partition(points, weights, count, rng) for _ in range(1 if known or count == 1 else _STARTS)]
+    return max((_maximize(points, weights, family, first) for first in known + drawn), key=lambda fit: fit[0])
 
 
 def first_partition(points: Floats, weights: Floats, count: int, rng: Generator) -> Floats:
@@ -116,9 +124,11 @@ def _maximize(points: Floats, weights: Floats, family: Family, memberships: Floa
     for _ in range(_ITERATIONS):
         mixture = fit_parts(points, memberships * weights, family)
         log_parts = mixture.log_parts(points)
-        log_density = np.logaddexp.reduce(log_parts)
-        memberships = np.exp(log_parts - log_density)
-        previous, likelihood = likelihood, float(weights @ log_density)
+        top = log_parts.max(axis=0)
+        memberships = np.exp(log_parts - top)
+        total = memberships.sum(axis=0)
+        memberships /= total
+        previous, likelihood = likelihood, float(weights @ (top + np.log(total)))
         if likelihood < previous + _TOLERANCE:
             break
     return likelihood, mixture

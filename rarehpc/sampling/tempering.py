@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import cache
 
 import numpy as np
 from scipy.optimize import brentq
@@ -33,6 +34,7 @@ def next_sigma(g: Floats, sigma: float, log_weights: Callable[[float], Floats], 
     # Whatever the width, an infinite g has no weight.
     possible = g < np.inf
 
+    @cache
     def excess(log_sigma: float) -> float:
         return min(weight_cov(log_weights(math.exp(log_sigma))[possible]), 1e9) - target_cov
 
@@ -54,9 +56,18 @@ def is_blind(g: Floats, log_gain: float, tail_index: float = 0.0) -> bool:
 def next_exponent(log_ratios: Floats, target_cov: float, most: float) -> float:
     """The largest step, up to `most`, for which the weights ratio ** step stay within the target."""
     finite = log_ratios[np.isfinite(log_ratios)]
-    if weight_cov(most * finite) <= target_cov or not len(finite):
+    if not len(finite) or weight_cov(most * finite) <= target_cov:
         return most
-    found = _first_root(lambda t: target_cov - weight_cov(math.exp(t) * finite), math.log(most), -700)
+
+    @cache
+    def slack(log_step: float) -> float:
+        return target_cov - weight_cov(math.exp(log_step) * finite)
+
+    # The CoV grows with the step, and is of order one where the typical weight is 1 / e of the largest.
+    start = -math.log(max(float(np.sum((finite.max() - finite) / len(finite))), 1 / most))
+    while start < math.log(most) and slack(start) >= 0:
+        start += _STRIDE
+    found = _first_root(slack, min(start, math.log(most)), -700)
     return most if found is None else math.exp(found)
 
 

@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 from numpy.random import Generator
-from scipy.special import expit, gammaln
+from scipy.special import expit, gammaln, ive
 
 from rarehpc.arrays import Floats
 from rarehpc.sampling.density import denoise_mean, squared_norms
@@ -94,11 +94,10 @@ class VonMisesFisherNakagami:
 
 
 def _log_sphere_integral(dim: int, kappa: float) -> float:
-    """log of the integral of exp(kappa cos) over the unit sphere.
-
-    It sums the Bessel function's series in logarithms, since `scipy.special.ive` underflows for a
-    large dimension and a small kappa.
-    """
+    """log of the integral of exp(kappa cos) over the unit sphere."""
+    if kappa > 1e-3 and (bessel := ive(dim / 2 - 1, kappa)) > 1e-250:
+        return dim / 2 * math.log(2 * math.pi / kappa) + math.log(kappa * bessel) + kappa
+    # For a large dimension and a small kappa the Bessel function underflows, so its series is summed in logarithms.
     k = np.arange(int(kappa) + 50)
     terms = 2 * k * math.log(max(kappa, 1e-300) / 2) - gammaln(k + 1) - gammaln(k + dim / 2)
     return math.log(2 * len(k)) + dim / 2 * math.log(math.pi) + log_mean(terms)

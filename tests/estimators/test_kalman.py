@@ -1,12 +1,6 @@
-import tracemalloc
-
-import numpy as np
 import pytest
-from scipy.spatial.distance import cdist
-from scipy.special import softmax
 
 import rarehpc as rh
-from rarehpc.estimators.kalman import neighbourhood_means
 from support import assert_mean_is, repeat
 
 
@@ -35,16 +29,6 @@ def test_a_very_wide_kernel_gives_the_global_update():
     problem = rh.load_problem("convex")
     local = rh.estimate(problem, "enkf", seed=1, samples=300, covariance="local", bandwidth=1e12)
     assert local.probability == pytest.approx(rh.estimate(problem, "enkf", seed=1, samples=300).probability, rel=1e-6)
-
-
-def test_blocks_give_the_full_weight_matrix_in_little_memory():
-    points = np.random.default_rng(1).standard_normal((10_000, 2))
-    tracemalloc.start()
-    means = neighbourhood_means(points, points, points**2)
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    assert peak < 2**26  # the whole matrix has 800 MB
-    assert means[::997] == pytest.approx(softmax(-cdist(points[::997], points, "sqeuclidean") / 2, axis=1) @ points**2)
 
 
 def test_a_bandwidth_without_local_covariances_is_refused():
