@@ -27,8 +27,8 @@ def convergence(
     """Estimate the error that the mesh causes in a failure probability."""
     from rarehpc.model.loading import load_problem
     from rarehpc.results.convergence_plot import check_plot_path, save_convergence_plot
-    from rarehpc.study.convergence import study_convergence
-    from rarehpc.study.convergence_text import as_text
+    from rarehpc.study.convergence.analysis import study_convergence
+    from rarehpc.study.convergence.text import as_text
     from rarehpc.study.single import local_pool
 
     if plot is not None:
@@ -50,7 +50,7 @@ def convergence(
 
 def _split(changes: list[str] | None, problem: str, method: str) -> tuple[dict[str, Any], dict[str, Any]]:
     from rarehpc.bundled import canonical
-    from rarehpc.study.convergence_levels import LINES, LineOptions
+    from rarehpc.study.convergence.levels import LINES, LineOptions
 
     if canonical(method) != LINES:
         return split_changes(changes, problem, method)

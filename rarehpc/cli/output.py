@@ -33,6 +33,7 @@ def print_json(value: Any) -> None:
 
 
 def print_costs(job: "Job") -> None:
+    from rarehpc.results.tables import aligned
     from rarehpc.study.costing import cost_cases
     from rarehpc.study.progress import clock
 
@@ -43,9 +44,7 @@ def print_costs(job: "Job") -> None:
         record = costing.case.record(job.repetitions)
         name = ", ".join([record.problem, record.method, *(f"{key} = {record.options[key]}" for key in record.given)])
         lines.append([name, f"{costing.calls:,.0f}", costing.basis, f"{costing.seconds * job.repetitions / 3600:.3g}"])
-    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-    for name, *figures in lines:
-        print(name.ljust(widths[0]), *map(str.rjust, figures, widths[1:]), sep="  ")
+    print(*aligned(lines, left=1), sep="\n")
     seconds, workers = job.repetitions * sum(costing.seconds for costing in costings), job.cluster.worker_count
     print(
         f"All {job.repetitions} repetitions: about {seconds / 3600:.3g} core-hours, "

@@ -65,8 +65,9 @@ def run(
     """Run a study, or go on with one, and print its summary."""
     from rarehpc.cluster.allocation import requeueable_allocation
     from rarehpc.study.job import load_job
+    from rarehpc.study.overrides import with_flags
     from rarehpc.study.stopping import WALLTIME, Stopped
-    from rarehpc.study.study import RepetitionsFailed, run_job, with_flags
+    from rarehpc.study.study import RepetitionsFailed, run_job
 
     with only_results_on_stdout():
         loaded = load_job(job, with_flags(parse_changes(changes), store, workers), folder)
@@ -103,7 +104,7 @@ def submit(
 ) -> None:
     """Run a study as a SLURM job."""
     from rarehpc.study.job import load_job
-    from rarehpc.study.study import with_flags
+    from rarehpc.study.overrides import with_flags
     from rarehpc.study.submission import Submission
 
     with only_results_on_stdout():
@@ -119,7 +120,7 @@ def submit(
 
 def cancel(store: StorePath) -> None:
     """Stop a study and its SLURM jobs. Its work so far is kept."""
-    from rarehpc.study.submission import cancel_study
+    from rarehpc.study.cancelling import cancel_study
 
     stopped = cancel_study(store.expanduser())
     print(f"Stopped {', '.join(stopped)}." if stopped else "Nothing is running on this store.")

@@ -5,7 +5,7 @@ import time
 from dataclasses import dataclass
 
 from rarehpc.cluster import slurm
-from rarehpc.cluster.settings import parse_time
+from rarehpc.cluster.units import parse_time
 
 _MOST_RESTARTS = 200  # a study whose solves outlast the walltime would go round for ever
 

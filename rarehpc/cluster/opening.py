@@ -12,16 +12,15 @@ from pathlib import Path
 from typing import Any
 
 import dask
-import psutil
 from distributed import Client, LocalCluster
 from distributed.security import Security
 
 from rarehpc.cluster.dask_pool import DaskPool, Supervisor
+from rarehpc.cluster.network import scheduler_host
 from rarehpc.cluster.settings import ClusterSettings
 from rarehpc.cluster.site import Site
 from rarehpc.cluster.worker import DASK_CONFIG
 from rarehpc.errors import InputError, RarehpcError
-from rarehpc.validation import unknown
 
 _LOOPBACK = "127.0.0.1"
 # Ctrl-C reaches the whole process group, but it is for the driver to act on.
@@ -88,25 +87,6 @@ def _close_quietly(part: Any) -> None:
     # A worker in the middle of a solve is killed after a moment, which Dask reports as a time-out.
     with contextlib.suppress(TimeoutError, OSError):
         part.close()
-
-
-def interface_addresses() -> dict[str, str]:
-    cards = psutil.net_if_addrs().items()
-    return {name: entry.address for name, entries in cards for entry in entries if entry.family == socket.AF_INET}
-
-
-def scheduler_host(settings: ClusterSettings) -> str:
-    """The address at which workers reach this process. Left to itself, Dask would probe a public one."""
-    if settings.interface is not None:
-        if settings.interface not in interface_addresses():
-            raise InputError(f"cluster: {unknown('interface', settings.interface, interface_addresses())}")
-        return interface_addresses()[settings.interface]
-    try:
-        return socket.gethostbyname(socket.gethostname())
-    except OSError:
-        raise RarehpcError(
-            f"This host's name has no address. Set cluster.interface to one of: {', '.join(interface_addresses())}."
-        ) from None
 
 
 def _connect(settings: ClusterSettings) -> Client:

@@ -10,6 +10,7 @@ from rarehpc.cluster.allocation import warning_seconds
 from rarehpc.cluster.security import CERTIFICATE, KEY
 from rarehpc.cluster.settings import ClusterSettings
 from rarehpc.cluster.site import Site
+from rarehpc.cluster.units import format_time
 
 _ALIASES = {
     "-A": "--account",
@@ -33,7 +34,7 @@ def worker_script(settings: ClusterSettings, site: Site, scheduler: str, name: s
         memory="0",  # of Dask's own limit; SLURM enforces the real one
         job_mem=f"{settings.memory}M",
         job_directives_skip=["--mem=None"],
-        walltime=_slurm_time(settings.walltime),
+        walltime=format_time(settings.walltime),
         queue=settings.partition,
         account=settings.account,
         interface=settings.interface,
@@ -71,7 +72,7 @@ def driver_script(settings: ClusterSettings, site: Site, arguments: Sequence[str
         *size,
         *[f"--mem={memory}M"] * (memory is not None),
         *[f"{flag}={value}" for flag, value in optional.items() if value],
-        f"--time={_slurm_time(walltime)}",
+        f"--time={format_time(walltime)}",
         f"--signal=B:USR1@{warning_seconds(walltime)}",
         "--requeue",
         "--open-mode=append",
@@ -96,10 +97,3 @@ def _header(directives: list[str], settings: ClusterSettings) -> str:
 def _flag(directive: str) -> str:
     flag = directive.replace("=", " ").split()[0]
     return _ALIASES.get(flag, flag)
-
-
-def _slurm_time(seconds: int) -> str:
-    days, rest = divmod(seconds, 86400)
-    return (
-        f"{days}-" * bool(days) + f"{rest // 3600:02}:{rest // 60 % 60:02}:{rest % 60:02}" if seconds else "UNLIMITED"
-    )

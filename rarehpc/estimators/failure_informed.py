@@ -11,10 +11,10 @@ import numpy as np
 from numpy.random import Generator
 
 from rarehpc.arrays import Floats
-from rarehpc.estimators.cross_entropy import Smoothing, SmoothingOptions
 from rarehpc.estimators.gradients import GradientOptions, ask_gradients
 from rarehpc.estimators.importance import Batch, ImportanceSampler, mean_of
 from rarehpc.estimators.protocol import Asking, Estimation, Positive, Samples, Trace
+from rarehpc.estimators.smoothing import Smoothing, SmoothingOptions
 from rarehpc.estimators.uncertainty import with_failures
 from rarehpc.model.problem import Shape
 from rarehpc.sampling.density import log_prior

@@ -9,7 +9,7 @@ from numpy.random import Generator
 from pydantic import Field
 
 from rarehpc.arrays import Floats
-from rarehpc.estimators.protocol import Asking, Estimate, Options, Request, Samples, Trace
+from rarehpc.estimators.protocol import Asking, Components, Estimate, Fraction, Options, Request, Samples, Trace
 from rarehpc.estimators.uncertainty import binomial, lognormal, with_failures
 from rarehpc.model.problem import Shape
 from rarehpc.sampling.density import Density, log_likelihood_ratio, squared_norms
@@ -24,6 +24,11 @@ _WITNESSES_PER_STEP = 50
 class AdaptiveOptions(Options):
     samples: Samples = 1000
     max_steps: Annotated[int, Field(ge=1)] = 100
+
+
+class FittingOptions(AdaptiveOptions):
+    components: Components = 1
+    min_probability: Fraction = 1e-30
 
 
 @dataclass(frozen=True)

@@ -26,7 +26,6 @@ from rarehpc.estimators.protocol import (
     Trace,
     ask_distinct,
 )
-from rarehpc.estimators.subset import next_threshold
 from rarehpc.estimators.uncertainty import check_chains, from_chains
 from rarehpc.model.problem import Shape
 from rarehpc.sampling.density import add_dimensions
@@ -34,7 +33,14 @@ from rarehpc.sampling.genealogy import Genealogy
 from rarehpc.sampling.mcmc import ConditionalSampler, Layout, Population, run_independent
 from rarehpc.sampling.proposals import CrossFittedProposals, fold_of
 from rarehpc.sampling.resampling import Scheme, resample
-from rarehpc.sampling.tempering import is_blind, log_smooth_indicator, next_exponent, next_sigma
+from rarehpc.sampling.tempering import (
+    is_blind,
+    kept_count,
+    log_smooth_indicator,
+    next_exponent,
+    next_sigma,
+    next_threshold,
+)
 from rarehpc.sampling.weights import log_indicator, log_mean, tail_index, weight_cov
 
 _STEPS_AT_COV_1 = 200
@@ -194,7 +200,7 @@ class _Sequence:
     def _temper(self, sigma: float) -> Asking[None]:
         g, previous = self._population.values, self._target
         if self._is_blind(sigma):
-            kept = min(max(round(len(g) / (1 + self._options.target_cov**2)), 1), len(g) - 1)
+            kept = kept_count(len(g) / (1 + self._options.target_cov**2), len(g))
             self._target = replace(previous, ceiling=next_threshold(g, kept))
             self._is_stuck = True  # a density fitted to a subset has too light a tail to find the next one
             self._trace.step("subset", level=previous.level, threshold=self._target.ceiling)

@@ -29,6 +29,7 @@ from rarehpc.model.problem import Shape
 from rarehpc.sampling.density import add_dimensions
 from rarehpc.sampling.genealogy import Genealogy
 from rarehpc.sampling.mcmc import ConditionalSampler, Layout, Population
+from rarehpc.sampling.tempering import kept_count, next_threshold
 from rarehpc.sampling.weights import log_indicator
 
 _MOST_STEPS = 1000
@@ -70,21 +71,10 @@ class Subset:
         return log_indicator(values <= self.threshold)
 
 
-def next_threshold(g: Floats, count: int) -> float:
-    """The threshold >= 0 that keeps the `count` smallest values, or as near to that as ties allow.
-
-    It lies just below the next value: that makes the product of the fractions unbiased for independent
-    samples, and it steps off a plateau as soon as one sample has.
-    """
-    following = np.partition(g, count)[count]
-    threshold = np.nextafter(following, -np.inf) if g.min() < following else following
-    return max(float(threshold), 0.0)
-
-
 class Subsets:
     def __init__(self, shape: Shape, options: SubsetOptions, rng: Generator, trace: Trace) -> None:
         self._shape, self._options, self._rng, self._trace = shape, options, rng, trace
-        self._seeds = min(max(round(options.p0 * options.samples), 1), options.samples - 1)
+        self._seeds = kept_count(options.p0 * options.samples, options.samples)
         self._sampler = ConditionalSampler(None if options.correlation == "adaptive" else options.correlation)
         self._genealogy = Genealogy(options.samples, moves=1 / options.p0)
 

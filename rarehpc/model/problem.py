@@ -65,6 +65,11 @@ class Shape:
     def finest(self) -> int:
         return len(self.dims) - 1
 
+    def up_to(self, level: int) -> "Shape":
+        """As if `level` were the finest."""
+        costs = tuple(cost / self.costs[level] for cost in self.costs[: level + 1])
+        return Shape(self.dims[: level + 1], costs, self.has_gradient[: level + 1])
+
 
 class Problem:
     """The event g(X) <= 0 for a random vector X.

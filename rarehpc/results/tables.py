@@ -2,7 +2,7 @@
 
 import math
 import textwrap
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -116,10 +116,16 @@ def _notes(summary: pd.DataFrame) -> list[str]:
     return notes
 
 
+def aligned(rows: Sequence[Sequence[str]], left: int = 0) -> list[str]:
+    """Lines with the cells in columns, flush right but for the first `left`."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    layout = "  ".join(f"{{:{'<' if place < left else '>'}{width}}}" for place, width in enumerate(widths))
+    return [layout.format(*row) for row in rows]
+
+
 def as_text(summary: pd.DataFrame) -> str:
     table = tabulate(summary)
-    widths = [max(map(len, column)) for column in zip(table.header, *table.rows, strict=True)]
-    lines = ["  ".join(map(str.rjust, cells, widths)) for cells in [table.header, *table.rows]]
+    lines = aligned([table.header, *table.rows])
     return "\n".join(filter(None, [textwrap.fill(table.title, _TITLE_WIDTH), *lines, *table.doubts, *table.notes]))
 
 

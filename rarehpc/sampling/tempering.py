@@ -1,4 +1,4 @@
-"""Choosing the next density of a sequence so that its weights have a given coefficient of variation."""
+"""Choosing the next density of a sequence: by the spread of its weights, or by the samples that it keeps."""
 
 import math
 from collections.abc import Callable
@@ -82,3 +82,19 @@ def _first_root(excess: Callable[[float], float], start: float, end: float) -> f
             return float(brentq(excess, lower, upper, xtol=1e-12))
         upper = lower
     return None
+
+
+def kept_count(wanted: float, samples: int) -> int:
+    """How many samples a threshold keeps: at least one, and never all."""
+    return min(max(round(wanted), 1), samples - 1)
+
+
+def next_threshold(g: Floats, count: int) -> float:
+    """The threshold >= 0 that keeps the `count` smallest values, or as near to that as ties allow.
+
+    It lies just below the next value: that makes the product of the fractions unbiased for independent
+    samples, and it steps off a plateau as soon as one sample has.
+    """
+    following = np.partition(g, count)[count]
+    threshold = np.nextafter(following, -np.inf) if g.min() < following else following
+    return max(float(threshold), 0.0)

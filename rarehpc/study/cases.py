@@ -12,7 +12,8 @@ from pathlib import Path
 from typing import Any
 
 from rarehpc.errors import InputError
-from rarehpc.estimators.methods import METHODS, Method, check_fits, find_method
+from rarehpc.estimators.memory import check_fits
+from rarehpc.estimators.methods import METHODS, Method, find_method
 from rarehpc.model.loading import Origin, build, find_problem, origin_of
 from rarehpc.results.layout import STATISTICS, VARIABLES, CaseRecord
 from rarehpc.study.tasks import Model

@@ -14,7 +14,8 @@ from typing import Any
 import numpy as np
 
 from rarehpc.cluster import slurm
-from rarehpc.cluster.opening import interface_addresses, open_dask_pool, scheduler_host
+from rarehpc.cluster.network import interface_addresses, scheduler_host
+from rarehpc.cluster.opening import open_dask_pool
 from rarehpc.cluster.pool import Lost
 from rarehpc.cluster.settings import ClusterSettings, available_cores
 from rarehpc.cluster.site import Site

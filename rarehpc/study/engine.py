@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from rarehpc.cluster.pool import Pool
-from rarehpc.estimators.methods import SAMPLE_COPIES
+from rarehpc.estimators.memory import SAMPLE_COPIES
 from rarehpc.estimators.run import Run
 from rarehpc.study.cases import Case
 from rarehpc.study.dispatch import Dispatcher, Order

@@ -11,24 +11,12 @@ from pydantic import BeforeValidator, Field
 from rarehpc.bundled import bundled, canonical
 from rarehpc.cluster.settings import ClusterSettings
 from rarehpc.errors import InputError
-from rarehpc.estimators.methods import METHODS
 from rarehpc.study.cases import Case, expand
-from rarehpc.study.job_text import portable_path, read_toml
+from rarehpc.study.job_text import as_table, as_tables, portable_path, read_toml
+from rarehpc.study.overrides import override
 from rarehpc.validation import Settings, check, unknown, user_path
 
 MOST_ROWS = 10**7
-
-
-def _named(value: Any) -> Any:
-    return {"name": value} if isinstance(value, str) else value
-
-
-def _listed(value: Any) -> list[Any]:
-    return value if isinstance(value, list) else [value]
-
-
-def _tables(value: Any) -> Any:
-    return [_named(item) for item in _listed(value)]
 
 
 class _Document(Settings):
@@ -37,7 +25,7 @@ class _Document(Settings):
     keep_samples: Annotated[int, Field(ge=0, le=100_000)] = 0
     store: Annotated[str, Field(min_length=1)] | None = None
     problem: dict[str, Any]
-    method: Annotated[list[dict[str, Any]], Field(min_length=1), BeforeValidator(_tables)]
+    method: Annotated[list[dict[str, Any]], Field(min_length=1), BeforeValidator(as_tables)]
     cluster: dict[str, Any] = Field(default_factory=dict)
 
 
@@ -69,7 +57,7 @@ def load_job(
     path = _find(os.fspath(name), builtin_jobs(), Path(), "job")
     folder = folder or path.resolve().parent
     text, tables = read_toml(path)
-    for key, convert in ("problem", _named), ("method", _tables):
+    for key, convert in ("problem", as_table), ("method", as_tables):
         if key in tables:
             tables[key] = convert(tables[key])
     for section, key in (None, "store"), ("problem", "name"), ("cluster", "profile"):
@@ -77,7 +65,7 @@ def load_job(
         if isinstance(table, dict) and key in table:
             table[key] = portable_path(table[key], f"{path.name}: {key}")
     for key, value in (overrides or {}).items():
-        _override(tables, key, value)
+        override(tables, key, value)
     for key, header in ("problem", "[problem]"), ("method", "[[method]]"):
         if key not in tables and tables.keys() <= _Document.model_fields.keys():
             raise InputError(f'{path.name} has no {header} table. Add one, with name = "..."; see `rarehpc init`.')
@@ -128,41 +116,3 @@ def _cluster(table: dict[str, Any], folder: Path) -> ClusterSettings:
         shared = profile.get("cluster", profile)
         table = (shared if isinstance(shared, dict) else profile) | table
     return check(ClusterSettings, table, "cluster")
-
-
-def _override(tables: dict[str, Any], key: str, value: Any) -> None:
-    *sections, last = key.split(".")
-    if not sections and last in ("problem", "method"):
-        tables[last] = _named(value) if last == "problem" else _tables(value)
-        return
-    if key not in _Document.model_fields and any(key in method.options.model_fields for method in METHODS.values()):
-        raise InputError(f"--set {key}: say whose option it is, as in method.{key}.")
-    is_method = sections[:1] == ["method"]
-    targets = _chosen_methods(tables.get("method", []), sections[1:], last, key) if is_method else [tables]
-    for table in targets:
-        for section in [] if is_method else sections:
-            table = table.setdefault(section, {})
-            if not isinstance(table, dict):
-                raise InputError(f"--set {key}: {section} is not a table. Use a key such as problem.backend.")
-        table[last] = value
-
-
-def _chosen_methods(methods: list[Any], selector: list[str], option: str, key: str) -> list[dict[str, Any]]:
-    """The tables that `method.OPTION`, `method.NAME.OPTION` or `method.INDEX.OPTION` means."""
-    methods = [table for table in methods if isinstance(table, dict)]
-    names = [[canonical(str(name)) for name in _listed(table.get("name"))] for table in methods]
-    if selector:
-        wanted = canonical(".".join(selector))
-        chosen = [table for index, table in enumerate(methods) if [wanted] in (names[index], [str(index)])]
-        if not chosen or any(wanted in swept and len(swept) > 1 for swept in names):
-            alone = dict.fromkeys(swept[0] for swept in names if len(swept) == 1)
-            is_swept = any(wanted in swept for swept in names)
-            cause = f"{wanted} shares its table with other methods." if is_swept else unknown("method", wanted, alone)
-            raise InputError(f"--set {key}: {cause} You can give a table's index, from 0.")
-        return chosen
-    having = [
-        table
-        for table, swept in zip(methods, names, strict=True)
-        if any(name in METHODS and option in METHODS[name].options.model_fields for name in swept)
-    ]
-    return having or methods  # where no method has it, the check names the nearest option

@@ -59,17 +59,6 @@ def portable_path(value: Any, where: str) -> Any:
     return unicodedata.normalize("NFC", value).strip().replace("\\", "/")
 
 
-def parse_value(text: str) -> Any:
-    """A value typed on the command line: as in TOML, but a text needs no quotes, in a list neither."""
-    try:
-        (value,) = tomllib.loads(f"value = {text}").values()
-    except (ValueError, RecursionError):
-        if text.startswith("[") and text.endswith("]"):
-            return [parse_value(item.strip()) for item in text[1:-1].split(",")]
-        return {"true": True, "false": False}.get(text.lower(), text)
-    return value
-
-
 def _encoding(data: bytes) -> str:
     for mark, encoding in _MARKS:
         if data.startswith(mark):
@@ -85,3 +74,16 @@ def _hint(text: str, message: str) -> str:
     hints = [hint for characters, hint in _HINTS.items() if set(characters) & set(line)]
     usual = "Texts need quotes, decimals are written as 0.5, true and false are in lower case, and a key is set once."
     return f"\n  {line[:200]!r}\n{hints[0] if hints else usual}"
+
+
+def as_table(value: Any) -> Any:
+    """A name alone stands for a table with that name."""
+    return {"name": value} if isinstance(value, str) else value
+
+
+def as_list(value: Any) -> list[Any]:
+    return value if isinstance(value, list) else [value]
+
+
+def as_tables(value: Any) -> Any:
+    return [as_table(item) for item in as_list(value)]

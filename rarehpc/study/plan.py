@@ -141,3 +141,8 @@ def _journal_tag(seed: int, record: CaseRecord) -> int:
     """Values are replayed only into the case, seed and code that they came from."""
     text = json.dumps([seed, record.key, record.origin], sort_keys=True)
     return int(hashlib.sha256(text.encode()).hexdigest()[:16], 16)
+
+
+def results_mask(status: np.ndarray, done: np.ndarray) -> np.ndarray:
+    """The rows to keep. One that holds an error is run again."""
+    return done & (status != "error")

@@ -12,7 +12,8 @@ import numpy as np
 from rarehpc.cluster.pool import Pool
 from rarehpc.cluster.settings import ClusterSettings
 from rarehpc.errors import InputError, ModelError
-from rarehpc.estimators.methods import DEFAULT_METHOD, Method, check_fits, find_method
+from rarehpc.estimators.memory import check_fits
+from rarehpc.estimators.methods import DEFAULT_METHOD, Method, find_method
 from rarehpc.estimators.result import Result
 from rarehpc.estimators.run import Run
 from rarehpc.model.loading import load_problem

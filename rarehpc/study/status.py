@@ -9,7 +9,6 @@ from rarehpc.cluster.site import Site
 from rarehpc.results.layout import RUN_GROUP, read_manifest
 from rarehpc.results.lock import current_holder
 from rarehpc.results.reading import open_for_reading, read_variable
-from rarehpc.study.submission import live_jobs
 
 _LOG_LINES = 8
 
@@ -53,3 +52,11 @@ def _describe(job: slurm.JobState) -> str:
 def _tail(log: Path) -> list[str]:
     with log.open(errors="replace") as file:
         return [line.rstrip() for line in deque(file, _LOG_LINES)]
+
+
+def live_jobs(store: Path) -> dict[str, dict[str, slurm.JobState]]:
+    """The queued and running SLURM jobs of a store, by role. Empty where there is no SLURM to ask."""
+    site = Site(store / RUN_GROUP)
+    if not (slurm.is_installed() and site.logs.exists()):
+        return {}
+    return {"driver": slurm.live_jobs_named(site.driver_name), "worker": slurm.live_jobs_named(site.worker_name)}

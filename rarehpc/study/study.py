@@ -7,8 +7,6 @@ from collections import Counter
 from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
 from rarehpc.cluster.pool import Pool
 from rarehpc.cluster.site import Site
 from rarehpc.errors import RarehpcError
@@ -20,7 +18,8 @@ from rarehpc.results.store import Store, ensure_store
 from rarehpc.study.engine import Engine, Repetition
 from rarehpc.study.job import Job, load_job
 from rarehpc.study.journal import Journal
-from rarehpc.study.plan import Plan, describe_run, merged_manifest, note_run
+from rarehpc.study.overrides import with_flags
+from rarehpc.study.plan import Plan, describe_run, merged_manifest, note_run, results_mask
 from rarehpc.study.progress import Forecast, Reporter
 from rarehpc.study.recorder import Recorder
 from rarehpc.study.stopping import Stop, StoppablePool
@@ -55,13 +54,6 @@ def run_study(
     return open_results(loaded.store)
 
 
-def with_flags(
-    overrides: Mapping[str, Any], store: str | os.PathLike[str] | None, workers: int | None
-) -> dict[str, Any]:
-    flags = {"store": None if store is None else os.fspath(store), "cluster.workers": workers}
-    return {**overrides, **{key: value for key, value in flags.items() if value is not None}}
-
-
 def run_job(job: Job, accept_edits: bool = False, progress: bool = True, deadline: float = math.inf) -> None:
     """`deadline` is the time, on the monotonic clock, at which to stop as for a near walltime."""
     path = job.store.resolve()  # a model may change the working directory
@@ -78,11 +70,6 @@ def run_job(job: Job, accept_edits: bool = False, progress: bool = True, deadlin
             recorder = Recorder(store, lock, journal, plan, job.keep_samples)
             pool = stack.enter_context(_open_pool(job, Site(path / RUN_GROUP), stop, reporter))
             _Loop(job, plan, pool, journal, recorder, reporter).run(stop)
-
-
-def results_mask(status: np.ndarray, done: np.ndarray) -> np.ndarray:
-    """The rows to keep. One that holds an error is run again."""
-    return done & (status != "error")
 
 
 def _prepare(job: Job, store: Store, accept_edits: bool, reporter: Reporter) -> Plan:

@@ -1,9 +1,6 @@
-"""Sending a study's driver through sbatch, and stopping a study wherever it runs."""
+"""Sending a study's driver through sbatch."""
 
-import os
 import shlex
-import signal
-import time
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -17,10 +14,7 @@ from rarehpc.results.lock import current_holder, in_use_message
 from rarehpc.results.reading import open_for_reading, read_variable
 from rarehpc.results.store import ensure_store
 from rarehpc.study.job import Job
-from rarehpc.study.plan import merged_manifest
-from rarehpc.study.study import results_mask
-
-_STOP_SECONDS = 30
+from rarehpc.study.plan import merged_manifest, results_mask
 
 
 @dataclass(frozen=True)
@@ -84,35 +78,3 @@ class Submission:
 
         places = [f"--folder={self.job.path.resolve().parent}", f"--store={self.job.store.resolve()}"]
         return driver_script(self.job.cluster, self.site, ["run", str(self._snapshot), *self.flags, *places])
-
-
-def live_jobs(store: Path) -> dict[str, dict[str, slurm.JobState]]:
-    """The queued and running SLURM jobs of a store, by role. Empty where there is no SLURM to ask."""
-    site = Site(store / RUN_GROUP)
-    if not (slurm.is_installed() and site.logs.exists()):
-        return {}
-    return {"driver": slurm.live_jobs_named(site.driver_name), "worker": slurm.live_jobs_named(site.worker_name)}
-
-
-def cancel_study(store: Path) -> list[str]:
-    """Stop the driver, which saves its work first, and then the workers. Returns what was stopped."""
-    read_manifest(store)
-    jobs, holder = live_jobs(store), current_holder(store)
-    stopped = [f"{role} job {number}" for role, states in jobs.items() for number in states]
-    if jobs.get("driver"):
-        slurm.call("scancel", *jobs["driver"])
-    elif holder and holder.is_on_this_host:
-        try:
-            os.kill(holder.pid, signal.SIGTERM)
-        except PermissionError:
-            raise RarehpcError(f"{holder} belongs to another user, who has to stop it.") from None
-        stopped.append(str(holder))
-    elif holder:
-        how = f"scancel {holder.slurm_job}" if holder.slurm_job else f"kill {holder.pid} on that host"
-        raise RarehpcError(f"The study runs as {holder}, which rarehpc did not submit. Stop it with: {how}")
-    until = time.monotonic() + _STOP_SECONDS
-    while current_holder(store) and time.monotonic() < until:
-        time.sleep(0.2)
-    if jobs:
-        slurm.call(*slurm.cancel_command(Site(store / RUN_GROUP).worker_name))
-    return stopped

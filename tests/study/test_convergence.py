@@ -7,8 +7,8 @@ from scipy.special import ndtr
 
 import rarehpc as rh
 from rarehpc.results.convergence_plot import plot_convergence
-from rarehpc.study.convergence import study_convergence
-from rarehpc.study.convergence_order import find_trend
+from rarehpc.study.convergence.analysis import study_convergence
+from rarehpc.study.convergence.order import find_trend
 from support import command
 
 

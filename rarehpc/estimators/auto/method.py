@@ -92,10 +92,8 @@ class _Stages:
 
     def _explore(self, level: int) -> Estimation:
         """Subset simulation, which takes no notice of the scale or smoothness of g."""
-        shape = self._shape
-        up_to_level = Shape(shape.dims[: level + 1], shape.costs[: level + 1], shape.has_gradient[: level + 1])
         options = SubsetOptions(samples=max(self._options.samples, _FEWEST_SAMPLES))
-        explored = yield from Subsets(up_to_level, options, self._rng, Trace()).estimate(level, burn_in=0)
+        explored = yield from Subsets(self._shape.up_to(level), options, self._rng, Trace()).estimate(level, burn_in=0)
         self._trace.step("explore", level=level, probability=explored.probability, cov=explored.cov)
         return explored
 

@@ -13,7 +13,7 @@ from rarehpc.estimators.first_order import DesignPointSearch, FirstOrderOptions,
 from rarehpc.estimators.methods import Method
 from rarehpc.estimators.protocol import Asking, Estimate, Estimation, Options, Samples, Trace
 from rarehpc.model.problem import Shape
-from rarehpc.study.convergence_lines import Lines
+from rarehpc.study.convergence.lines import Lines
 
 LINES = "lines"
 _BETA_ERROR = 1e-10  # that FORM aims at where the model has a gradient
@@ -36,7 +36,7 @@ class OnEveryLevel(Method):
     def start(self, shape: Shape, rng: Generator, trace: Trace) -> Estimation:
         tangents = []
         for level in range(len(shape.dims)):
-            tangents.append((yield from _design_point(_up_to(level, shape), trace)))
+            tangents.append((yield from _design_point(shape.up_to(level), trace)))
         self.found["form"] = _first_order(tangents)
         if isinstance(self.options, LineOptions):
             self.found["sampled"] = yield from _along_lines(shape, tangents, self.options.samples, rng, trace)
@@ -48,7 +48,7 @@ class OnEveryLevel(Method):
         values, errors = np.full((2, len(shape.dims)), np.nan)
         for level in range(len(shape.dims)):
             own = Trace()
-            estimate = yield from super().start(_up_to(level, shape), rng, own)
+            estimate = yield from super().start(shape.up_to(level), rng, own)
             if estimate.status == "converged":
                 values[level], errors[level] = estimate.probability, estimate.probability * estimate.cov
             else:
@@ -56,11 +56,6 @@ class OnEveryLevel(Method):
             for warning in own.warnings:
                 trace.warn(f"{self.name}: {warning}")
         return values, np.diag(errors)
-
-
-def _up_to(level: int, shape: Shape) -> Shape:
-    costs = tuple(cost / shape.costs[level] for cost in shape.costs[: level + 1])
-    return Shape(shape.dims[: level + 1], costs, shape.has_gradient[: level + 1])
 
 
 def _design_point(shape: Shape, trace: Trace) -> Asking[Tangent | None]:

@@ -14,8 +14,8 @@ from rarehpc.cluster.pool import Pool
 from rarehpc.errors import InputError, RarehpcError
 from rarehpc.estimators.methods import find_method
 from rarehpc.model.problem import Problem, shape_of
-from rarehpc.study.convergence_levels import LINES, LineOptions, OnEveryLevel
-from rarehpc.study.convergence_order import Trend, find_trend
+from rarehpc.study.convergence.levels import LINES, LineOptions, OnEveryLevel
+from rarehpc.study.convergence.order import Trend, find_trend
 from rarehpc.study.single import estimate_on
 from rarehpc.validation import check
 

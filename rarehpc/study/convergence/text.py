@@ -2,8 +2,9 @@
 
 import math
 
-from rarehpc.study.convergence import Convergence
-from rarehpc.study.convergence_order import Trend
+from rarehpc.results.tables import aligned
+from rarehpc.study.convergence.analysis import Convergence
+from rarehpc.study.convergence.order import Trend
 
 _NO_ORDER = {
     "noise": "hidden by noise",
@@ -27,7 +28,7 @@ def as_text(study: Convergence) -> str:
         _column("order", form.orders, ".2f"),
         _column("C h^s P_FORM", study.modelled_errors, ".2e"),
     ]
-    aligned = [[cell.rjust(max(map(len, column))) for cell in column] for column in columns]
+    table = aligned(list(zip(*columns, strict=True)))
     calls = f"{sum(study.calls_per_level)}" + f", {study.gradient_calls} gradients" * bool(study.gradient_calls)
     facts = [
         ("method", f"{study.method}, seed {study.seed}"),
@@ -38,7 +39,7 @@ def as_text(study: Convergence) -> str:
         *(("assumes", assumption) for assumption in study.assumptions),
         *(("warning", warning) for warning in study.warnings),
     ]
-    return "\n".join([*map("  ".join, zip(*aligned, strict=True)), "", *(f"{name:<14} {text}" for name, text in facts)])
+    return "\n".join([*table, "", *(f"{name:<14} {text}" for name, text in facts)])
 
 
 def _column(title: str, values: tuple[float, ...], form: str) -> list[str]:

@@ -1,0 +1,39 @@
+"""Stopping a study wherever it runs."""
+
+import os
+import signal
+import time
+from pathlib import Path
+
+from rarehpc.cluster import slurm
+from rarehpc.cluster.site import Site
+from rarehpc.errors import RarehpcError
+from rarehpc.results.layout import RUN_GROUP, read_manifest
+from rarehpc.results.lock import current_holder
+from rarehpc.study.status import live_jobs
+
+_STOP_SECONDS = 30
+
+
+def cancel_study(store: Path) -> list[str]:
+    """Stop the driver, which saves its work first, and then the workers. Returns what was stopped."""
+    read_manifest(store)
+    jobs, holder = live_jobs(store), current_holder(store)
+    stopped = [f"{role} job {number}" for role, states in jobs.items() for number in states]
+    if jobs.get("driver"):
+        slurm.call("scancel", *jobs["driver"])
+    elif holder and holder.is_on_this_host:
+        try:
+            os.kill(holder.pid, signal.SIGTERM)
+        except PermissionError:
+            raise RarehpcError(f"{holder} belongs to another user, who has to stop it.") from None
+        stopped.append(str(holder))
+    elif holder:
+        how = f"scancel {holder.slurm_job}" if holder.slurm_job else f"kill {holder.pid} on that host"
+        raise RarehpcError(f"The study runs as {holder}, which rarehpc did not submit. Stop it with: {how}")
+    until = time.monotonic() + _STOP_SECONDS
+    while current_holder(store) and time.monotonic() < until:
+        time.sleep(0.2)
+    if jobs:
+        slurm.call(*slurm.cancel_command(Site(store / RUN_GROUP).worker_name))
+    return stopped

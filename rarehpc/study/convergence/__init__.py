@@ -1,0 +1,1 @@
+"""The error that the mesh causes in a failure probability."""
