@@ -79,12 +79,13 @@ def calls_per_level(results: Results | StudyView, ax: Axes | None = None, *, cas
     calls = np.array([view.values("calls_per_level", case).mean(axis=0) for case in shown])
     if with_gradients := [case for case in shown if view.values("gradient_calls", case).any()]:
         notes.append(f"Calls of the gradient, in {name_cases(with_gradients)}, come on top.")
-    if calls.shape[1] == 1:
-        bars = ax.barh(range(len(shown)), calls[:, 0], height=0.6, color=BLUE)
-        ax.bar_label(bars, [_count(value) for value in calls[:, 0]], padding=3, fontsize="small")
+    if not calls[:, :-1].any():
+        bars = ax.barh(range(len(shown)), calls[:, -1], height=0.6, color=BLUE)
+        ax.bar_label(bars, [_count(value) for value in calls[:, -1]], padding=3, fontsize="small")
         ax.xaxis.set_major_formatter(lambda value, _: short_number(value))
         ax.margins(x=0.1)
-        ax.set_xlabel("mean calls of g per repetition (the problem has one level)")
+        where = "the problem has one level" if calls.shape[1] == 1 else "all on the finest level"
+        ax.set_xlabel(f"mean calls of g per repetition ({where})")
         return finish(ax, [*notes, *view.notes], grid="x")
 
     used = np.ma.masked_equal(calls, 0)

@@ -31,7 +31,7 @@ _PLOTS: dict[Callable[..., Axes], tuple[str, str]] = {
     path: (
         "Tempering and bridging path",
         "Tempering lowers the smoothing width, and subset simulation the threshold, until the samples fail. "
-        "Bridging moves them to the next finer level.",
+        "Bridging moves them to the next finer level. For enkf and cbree, the plot shows what steers their updates.",
     ),
     coverage: (
         "Coverage of the intervals",

@@ -7,7 +7,8 @@ from html import escape
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1a1a1a; background: #fff; }
-body { max-width: 66rem; margin: 2rem auto; padding: 0 1rem; overflow-wrap: anywhere; }
+body { max-width: 80rem; margin: 2rem auto; padding: 0 1rem; overflow-wrap: anywhere; }
+p { max-width: 62rem; }
 h1 { font-size: 1.6rem; margin-bottom: 0.3rem; }
 h2 { font-size: 1.2rem; margin-top: 2.5rem; border-bottom: 1px solid #ddd; break-after: avoid; }
 h3 { font-size: 1rem; margin-bottom: 0.3rem; }
@@ -16,8 +17,8 @@ img { display: block; max-width: 100%; margin: 1rem 0; }
 pre { background: #f5f5f5; padding: 0.7rem; white-space: pre-wrap; font-size: 0.85rem; }
 summary { cursor: pointer; margin-top: 0.6rem; }
 table { border-collapse: collapse; font-size: 0.85rem; font-variant-numeric: tabular-nums; }
-th, td { padding: 0.2rem 0.55rem; text-align: right; vertical-align: top; white-space: nowrap; }
-th { position: sticky; top: 0; background: #e6edf3; }
+th, td { padding: 0.2rem 0.45rem; text-align: right; vertical-align: top; white-space: nowrap; }
+th { position: sticky; top: 0; background: #e6edf3; vertical-align: bottom; }
 tbody tr:nth-child(even) { background: #f6f8fa; }
 .words { text-align: left; }
 .label { text-align: left; white-space: normal; min-width: 7rem; }
@@ -51,7 +52,9 @@ def table(header: Sequence[str], rows: Iterable[Sequence[str]], kinds: Sequence[
         return tag("tr", *(tag(cell, text, class_=kind) for text, kind in zip(texts, kinds, strict=True)))
 
     body = tag("tbody", *(line("td", row) for row in rows))
-    return tag("div", tag("table", tag("thead", line("th", header)), body), class_="scroll")
+    # Long names of options would push the figures out of view.
+    names = [Markup(escape(name).replace("_", "_<br>")) for name in header]
+    return tag("div", tag("table", tag("thead", line("th", names)), body), class_="scroll")
 
 
 def page(title: str, *body: Markup) -> str:

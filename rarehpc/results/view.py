@@ -43,7 +43,13 @@ class StudyView:
                 raise InputError(f"cases = {cases!r} is not allowed. Use a list of case numbers, such as [0, 2].")
             self.data = select_cases(self.data, list(dict.fromkeys(cases)))
         self.summary = summarize(self.data)
-        _, self._varying = split_labels(self.summary)
+        # An option that follows from the method sets no case apart.
+        by_method = self.summary.groupby("method")
+        self._varying = [
+            name
+            for name in split_labels(self.summary)[1]
+            if self.summary[name].nunique() > 1 or by_method[name].nunique(dropna=False).max() > 1
+        ]
 
     @cached_property
     def estimated(self) -> pd.DataFrame:

@@ -119,6 +119,15 @@ def test_calls_per_level(ax):
     assert "gradient, in case 1" in notes(ax)
     one_level = plots.calls_per_level(dataset(case([1e-3] * 2, calls_per_level=[[10], [20]])))
     assert [bar.get_width() for bar in one_level.patches] == [15]
+    finest_only = plots.calls_per_level(dataset(case([1e-3], calls_per_level=[0, 0, 7])))
+    assert [bar.get_width() for bar in finest_only.patches] == [7]
+
+
+def test_an_option_that_follows_from_the_method_names_no_case(ax):
+    options = [{"samples": samples, "burn_in": 0} for samples in (10, 20)]
+    data = dataset(*(case([1e-3], method="mlsus", options=one) for one in options), case([1e-3], method="form"))
+    labels = [label.get_text() for label in plots.distributions(data, ax).get_yticklabels()]
+    assert labels == ["0: mlsus, samples = 10", "1: mlsus, samples = 20", "2: form"]
 
 
 def test_coverage(ax):
