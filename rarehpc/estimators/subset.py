@@ -34,6 +34,8 @@ from rarehpc.sampling.weights import log_indicator
 
 _MOST_STEPS = 1000
 _SMALL_OVERLAP = 0.2
+# Chains start where two levels' subsets overlap, and need moves to reach the rest. Roughly what one makes up for:
+_LOG_OVERLAP_PER_MOVE = -0.1
 
 
 class SubsetOptions(Options):
@@ -77,6 +79,7 @@ class Subsets:
         self._seeds = kept_count(options.p0 * options.samples, options.samples)
         self._sampler = ConditionalSampler(None if options.correlation == "adaptive" else options.correlation)
         self._genealogy = Genealogy(options.samples, moves=1 / options.p0)
+        self._log_overlap = 0.0  # summed over the changes of level
 
     def estimate(self, level: int, burn_in: int) -> Estimation:
         points = self._rng.standard_normal((self._options.samples, self._shape.dims[level]))
@@ -98,7 +101,7 @@ class Subsets:
             self._genealogy.multiply(log_weights)
             population = yield from self._grow(subset, population, inside, burn_in if coarser else 0)
             if coarser is not None:
-                if not (yield from self._divide_by_overlap(coarser, population)):
+                if not (yield from self._divide_by_overlap(coarser, population, burn_in)):
                     return Estimate(math.nan, status="stalled")
                 if is_finest and subset.threshold == 0:
                     return self._conclude(population)
@@ -125,7 +128,7 @@ class Subsets:
         check_chains(self._seeds, chains.acceptance, 'Use more samples, with correlation = "adaptive".', self._trace)
         return chains.population
 
-    def _divide_by_overlap(self, coarser: Subset, population: Population) -> Asking[bool]:
+    def _divide_by_overlap(self, coarser: Subset, population: Population, burn_in: int) -> Asking[bool]:
         """A denominator of (3.6): the share of the new subset that lies in the one before."""
         points = population.points[:, : self._shape.dims[coarser.level]]
         log_weights = coarser.log_factor((yield from ask_distinct(points, coarser.level)))
@@ -136,6 +139,13 @@ class Subsets:
                 f"The subsets of levels {coarser.level} and {coarser.level + 1} hardly overlap, which biases "
                 "the estimate. Raise burn_in, drop the coarser level, or use mlsis."
             )
-        if overlap > 0:
-            self._genealogy.multiply(log_weights, power=-1)
-        return overlap > 0
+        if overlap == 0:
+            return False
+        self._genealogy.multiply(log_weights, power=-1)
+        self._log_overlap += math.log(overlap)
+        if self._log_overlap < _LOG_OVERLAP_PER_MOVE * (1 + burn_in):
+            self._trace.warn(
+                f"The levels' subsets are far from nested, and burn_in = {burn_in} is too short for the chains to "
+                "fill them, so the estimate may be too low. Raise burn_in, drop the coarsest levels, or use mlsis."
+            )
+        return True

@@ -37,3 +37,14 @@ def test_burn_in_adds_moves_after_each_change_of_level():
 
 def test_on_one_level_both_are_the_same_method():
     assert rh.estimate("linear", "mlsus", seed=3).probability == rh.estimate("linear", "sus", seed=3).probability
+
+
+def test_a_burn_in_too_short_for_unlike_levels_warns():
+    # Planes at an angle, so that each subset has a large part outside the one before.
+    planes = [np.array([np.cos(angle), np.sin(angle)]) for angle in (1.2, 0.6, 0)]
+    problem = rh.Problem(levels=[rh.Level(lambda u, normal=normal: 3 - u @ normal, 2) for normal in planes])
+    short, long = (rh.estimate(problem, "mlsus", burn_in=burn_in, seed=0) for burn_in in (0, 50))
+    assert any("burn_in = 0 is too short" in warning for warning in short.warnings)
+    assert not any("too short" in warning for warning in long.warnings)
+    nested = rh.Problem(levels=[rh.Level(lambda u: 3 - u[:, 0], 2)] * 3)
+    assert not rh.estimate(nested, "mlsus", burn_in=0, seed=0).warnings
