@@ -2,12 +2,14 @@
 
 import re
 import shlex
+from importlib.util import find_spec
 
 import pytest
 import typer
 
 import rarehpc as rh
 from rarehpc import cli, fem
+from rarehpc.cli.arguments import parse_changes
 from rarehpc.cluster.settings import ClusterSettings
 from rarehpc.estimators.methods import METHODS
 from rarehpc.study.job import builtin_jobs, load_job
@@ -20,8 +22,13 @@ def text(page):
     return PAGES[page].read_text(encoding="utf-8")
 
 
+def listings(page):
+    """The language, file name and code of each."""
+    return re.findall(r'^```(\w+)(?: title="(.+?)")?\n(.*?)^```', text(page), re.MULTILINE | re.DOTALL)
+
+
 def blocks(page, language):
-    return re.findall(rf"^```{language}\n(.*?)^```", text(page), re.MULTILINE | re.DOTALL)
+    return [code for kind, title, code in listings(page) if kind == language and not title]
 
 
 def commands(page):
@@ -42,6 +49,30 @@ def test_code_runs(page, folder, capsys):
     finally:
         METHODS.pop("count", None)
     assert capsys.readouterr().out
+
+
+def test_the_page_on_models(folder, capsys):
+    names = {}
+    for language, title, code in listings("models.md"):
+        if title:
+            write(title, code)
+        elif language == "toml":
+            assert load_job(write("job.toml", code)).cases
+        elif "UMBridge" not in code or find_spec("umbridge"):
+            exec(code, names)
+    assert set(re.findall(r"status +(\S+)", capsys.readouterr().out)) == {"converged"}
+
+
+def test_the_page_on_jobs(folder):
+    first, short = (write(f"{number}.toml", code) for number, code in enumerate(blocks("jobs.md", "toml")))
+    assert f"= {len(load_job(first).cases)} cases" in text("jobs.md")
+    assert [case.method.name for case in load_job(short).cases] == ["sus", "sis"]
+    changes = re.findall(r'^\| `--set "?(.+?)"?`', text("jobs.md"), re.MULTILINE)
+    assert changes
+    for change in changes:
+        if "dolfinx" not in change or find_spec("dolfinx"):
+            job = ROOT / "examples/formula/job.toml" if "inputs" in change else first
+            load_job(job, parse_changes([change]))
 
 
 def test_the_readmes_first_study_runs(folder, capfd):
