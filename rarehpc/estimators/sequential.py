@@ -279,7 +279,7 @@ class _Sequence:
             self._is_stuck = chains.acceptance < _STUCK_ACCEPTANCE
         self._genealogy.descend(seeds[chains.seed_of])
         self._trace.history[-1] |= {"weight_cov": weight_cov(log_weights), "acceptance": chains.acceptance}
-        check_chains(
-            len(seeds), chains.acceptance, 'Use more samples, more components, or kernel = "acs".', self._trace
-        )
+        advice = 'Use more samples, more components, or kernel = "acs".'
+        components = 1 if self._proposals is None or options.components == "auto" else options.components
+        check_chains(len(seeds), chains.acceptance, advice, self._trace, components)
         return chains.population

@@ -57,11 +57,12 @@ def from_chains(genealogy: Genealogy, points: Floats, log_weights: Floats, bound
     return with_failures(estimate, points, log_weights)
 
 
-def check_chains(chains: int, acceptance: float, advice: str, trace: Trace) -> None:
-    if chains < _FEWEST_CHAINS:
+def check_chains(chains: int, acceptance: float, advice: str, trace: Trace, components: int = 1) -> None:
+    if chains < _FEWEST_CHAINS * components:
+        each = " per component" if components > 1 else ""
         trace.warn(
-            f"With fewer than {_FEWEST_CHAINS} Markov chains the estimate is biased, and further off than its CoV "
-            "says. Use more samples."
+            f"With fewer than {_FEWEST_CHAINS} Markov chains{each} the estimate is biased, and further off than its "
+            "CoV says. Use more samples."
         )
     if acceptance < _LOWEST_ACCEPTANCE:
         trace.warn(

@@ -31,6 +31,12 @@ def test_one_move_per_step_keeps_an_honest_cov_and_warns():
     assert "Chains this short" in results[0].warnings[0]
 
 
+def test_too_few_chains_for_the_components_warn():
+    few, enough = (rh.estimate("series-system", "sis", components=4, samples=n, seed=0) for n in (250, 1000))
+    assert any("chains per component" in warning for warning in few.warnings)
+    assert not any("chains per component" in warning for warning in enough.warnings)
+
+
 def test_many_steps_in_many_dimensions_add_no_bias():
     problem = rh.load_problem("linear", dim=150)
     assert_mean_is(repeat(problem, "sis", 16, target_cov=0.25), problem.reference, allowed_bias=0)
