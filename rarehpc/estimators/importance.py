@@ -88,6 +88,15 @@ class ImportanceSampler:
             return self.plain
         return replace(self._trace.so_far, status="stalled")
 
+    def conclude_plainly(self, first: Batch) -> Estimate:
+        """For a first batch that meets the stopping rule already, which a lucky one is more likely to."""
+        if 0 < np.sum(first.values <= 0) < min(_FEWEST_EFFECTIVE, len(first.values)):
+            self._trace.warn(
+                f"The first samples met the stopping rule with fewer than {_FEWEST_EFFECTIVE} failures, perhaps by "
+                "luck, so the estimate may be too high. Use more samples."
+            )
+        return self.plain
+
     def conclude(self, density: Density, batch: Batch, log_weights: Floats | None = None) -> Estimate:
         """`log_weights` are those of all samples of `density`, if there are more than `batch`."""
         log_weights = batch.log_weights if log_weights is None else log_weights

@@ -67,6 +67,14 @@ def test_the_failure_samples_are_those_of_the_failure_domain(method):
     assert abs(weights @ values - beyond.mean()) < 4 * beyond.std() * np.linalg.norm(weights)
 
 
+@pytest.mark.parametrize("method", ["ce", "ice", "enkf", "cbree"])
+def test_stopping_at_once_on_a_few_failures_warns(method):
+    for samples in 24, 1000:
+        result = rh.estimate(rh.Problem(lambda u: np.arange(len(u)) % 4 - 2.5, dim=1), method, seed=1, samples=samples)
+        assert (result.probability, result.calls) == (0.75, samples)
+        assert any("by luck" in warning for warning in result.warnings) == (samples == 24)
+
+
 @ADAPTIVE
 def test_too_few_steps_are_not_hidden(method):
     result = rh.estimate(rh.load_problem("linear", dim=2, beta=7.0), method, seed=1, max_steps=1)
