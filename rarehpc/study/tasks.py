@@ -112,7 +112,7 @@ class Outcome:
     seconds: float
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)  # Dask takes the repr of each task, and printing its arrays is slow
 class Task:
     token: str
     batches: list[Batch]
