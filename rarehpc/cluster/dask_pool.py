@@ -95,7 +95,7 @@ class DaskPool:
         self._next_census = time.monotonic() + _CENSUS_SECONDS * max(1, len(workers) / 100)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)  # Dask takes the repr of each task, and printing its arrays is slow
 class _Call:
     """A task in a wrapper that Dask does not search for futures."""
 

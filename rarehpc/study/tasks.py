@@ -112,7 +112,7 @@ class Outcome:
     seconds: float
 
 
-@dataclass(frozen=True, repr=False)  # Dask takes the repr of each task, and printing its arrays is slow
+@dataclass(frozen=True)
 class Task:
     token: str
     batches: list[Batch]
