@@ -5,8 +5,8 @@ import sys
 import pandas as pd
 
 import rarehpc as rh
+from rarehpc.job.job import builtin_jobs
 from rarehpc.results.tables import as_text, name_cases, split_labels
-from rarehpc.study.job import builtin_jobs
 
 TUNED = ("samples", "target_cov")
 

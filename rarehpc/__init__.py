@@ -5,20 +5,20 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from rarehpc import plots
+    from rarehpc.analyses.estimate import estimate
+    from rarehpc.connectors.external import ExternalProgram
+    from rarehpc.connectors.formula import Formula
+    from rarehpc.connectors.served import UMBridge
     from rarehpc.errors import InputError, ModelError, RarehpcError
     from rarehpc.estimators.result import Result
-    from rarehpc.model.distributions import distribution
-    from rarehpc.model.external import ExternalProgram
-    from rarehpc.model.fields import ExponentialField
-    from rarehpc.model.formula import Formula
+    from rarehpc.inputs.distributions import distribution
+    from rarehpc.inputs.fields import ExponentialField
+    from rarehpc.inputs.random_field import RandomField
     from rarehpc.model.loading import load_problem
     from rarehpc.model.problem import Level, Problem
-    from rarehpc.model.random_field import RandomField
-    from rarehpc.model.served import UMBridge
-    from rarehpc.results.failures import open_failures
-    from rarehpc.results.reading import open_results
     from rarehpc.results.summary import summarize
-    from rarehpc.study.single import estimate
+    from rarehpc.store.failures import open_failures
+    from rarehpc.store.reading import open_results
     from rarehpc.study.study import run_study
 
 __all__ = [
@@ -45,22 +45,22 @@ __all__ = [
 
 # Imported on first use, so that `rarehpc --help` loads no numerical library.
 _HOMES = {
-    "ExponentialField": "model.fields",
-    "ExternalProgram": "model.external",
-    "Formula": "model.formula",
+    "ExponentialField": "inputs.fields",
+    "ExternalProgram": "connectors.external",
+    "Formula": "connectors.formula",
     "InputError": "errors",
     "Level": "model.problem",
     "ModelError": "errors",
     "Problem": "model.problem",
-    "RandomField": "model.random_field",
+    "RandomField": "inputs.random_field",
     "RarehpcError": "errors",
     "Result": "estimators.result",
-    "UMBridge": "model.served",
-    "distribution": "model.distributions",
-    "estimate": "study.single",
+    "UMBridge": "connectors.served",
+    "distribution": "inputs.distributions",
+    "estimate": "analyses.estimate",
     "load_problem": "model.loading",
-    "open_failures": "results.failures",
-    "open_results": "results.reading",
+    "open_failures": "store.failures",
+    "open_results": "store.reading",
     "run_study": "study.study",
     "summarize": "results.summary",
 }

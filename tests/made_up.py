@@ -7,8 +7,8 @@ import numpy as np
 import xarray as xr
 import zarr
 
-from rarehpc.results.layout import VARIABLES, CaseRecord, Manifest
-from rarehpc.results.store import Store, ensure_store
+from rarehpc.store.layout import VARIABLES, CaseRecord, Manifest
+from rarehpc.store.writing import Store, ensure_store
 
 RUN = {"job": "seed = 7", "overrides": "", "versions": {"numpy": "9.9"}, "started": "2030-01-01", "host": "node17"}
 

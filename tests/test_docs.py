@@ -12,7 +12,7 @@ from rarehpc import cli, fem
 from rarehpc.cli.arguments import parse_changes
 from rarehpc.cluster.settings import ClusterSettings
 from rarehpc.estimators.methods import METHODS
-from rarehpc.study.job import builtin_jobs, load_job
+from rarehpc.job.job import builtin_jobs, load_job
 from support import ROOT, command, write
 
 PAGES = {path.name: path for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}

@@ -2,17 +2,19 @@ import ast
 
 from support import ROOT
 
-# What each part may import, besides itself and the small modules at the top of the package.
-ALLOWED = {
-    "cli": {"study", "cluster", "results", "estimators", "model"},
-    "study": {"cluster", "results", "estimators", "sampling", "model"},
-    "cluster": set(),
-    "results": {"model"},
-    "estimators": {"sampling", "model"},
-    "sampling": set(),
-    "model": set(),
-    "fem": {"model"},
-}
+# From the top down. A folder may import only those below it, and the small modules at the top of the package.
+LAYERS = [
+    *("cli", "analyses", "study", "engine", "job", "report", "plots", "results", "store", "cluster"),
+    *("estimators", "sampling", "fem", "model", "connectors", "inputs"),
+]
+SELF_CONTAINED = {"cluster", "sampling", "store"}  # they import no other folder at all
+ONLY_FOR_PROBLEM_FILES = {"fem"}
+
+
+def forbidden_to(part):
+    if part in SELF_CONTAINED:
+        return set(LAYERS) - {part}
+    return (set(LAYERS[: LAYERS.index(part)]) | ONLY_FOR_PROBLEM_FILES) - {part}
 
 
 def imported(path):
@@ -26,15 +28,21 @@ def imported(path):
 
 def test_imports_run_one_way():
     package = ROOT / "rarehpc"
-    assert {path.parent.name for path in package.glob("*/__init__.py")} == set(ALLOWED)
+    assert {path.parent.name for path in package.glob("*/__init__.py")} == set(LAYERS)
     wrong = [
         f"{path.relative_to(ROOT)} imports {name}"
-        for part, allowed in ALLOWED.items()
+        for part in LAYERS
         for path in (package / part).rglob("*.py")
         for name in imported(path)
-        if name.startswith(("problems", *(f"rarehpc.{other}" for other in ALLOWED.keys() - allowed - {part})))
+        if name.startswith(("problems", *(f"rarehpc.{other}" for other in forbidden_to(part))))
     ]
     assert not wrong
+
+
+def test_the_tests_mirror_the_package():
+    folders = {path.parent.relative_to(ROOT / "tests") for path in ROOT.glob("tests/*/**/test_*.py")}
+    assert {str(folder) for folder in folders if not (ROOT / "rarehpc" / folder).is_dir()} == {"problems", "released"}
+    assert {folder.parts[0] for folder in folders} >= set(LAYERS)
 
 
 def test_problem_files_use_only_the_public_api():

@@ -5,7 +5,8 @@ import sys
 
 import typer
 
-from rarehpc.cli import convergence, init, inspecting, reporting, running, starting
+from rarehpc.cli import cancel, convergence, doctor, estimate, init, report, run, status, submit, summary
+from rarehpc.cli.list import list_names
 from rarehpc.errors import InputError, RarehpcError
 
 app = typer.Typer(
@@ -17,19 +18,19 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 for command in (
-    running.estimate,
-    running.run,
-    running.submit,
-    inspecting.status,
-    running.cancel,
-    inspecting.summary,
-    reporting.report,
+    estimate.estimate,
+    run.run,
+    submit.submit,
+    status.status,
+    cancel.cancel,
+    summary.summary,
+    report.report,
     convergence.convergence,
 ):
     app.command()(command)
-app.command("list")(starting.list_names)
+app.command("list")(list_names)
 app.command()(init.init)
-app.command()(starting.doctor)
+app.command()(doctor.doctor)
 
 
 def _print_version(is_asked: bool) -> None:

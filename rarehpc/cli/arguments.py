@@ -24,7 +24,7 @@ AsJson = Annotated[bool, Option("--json", help="Print JSON.")]
 
 
 def parse_changes(changes: list[str] | None) -> dict[str, Any]:
-    from rarehpc.study.overrides import parse_value
+    from rarehpc.job.overrides import parse_value
 
     parsed = {}
     for change in changes or []:

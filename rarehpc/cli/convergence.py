@@ -25,11 +25,11 @@ def convergence(
     as_json: AsJson = False,
 ) -> None:
     """Estimate the error that the mesh causes in a failure probability."""
+    from rarehpc.analyses.convergence.analysis import study_convergence
+    from rarehpc.analyses.convergence.text import as_text
+    from rarehpc.analyses.estimate import local_pool
     from rarehpc.model.loading import load_problem
-    from rarehpc.results.convergence_plot import check_plot_path, save_convergence_plot
-    from rarehpc.study.convergence.analysis import study_convergence
-    from rarehpc.study.convergence.text import as_text
-    from rarehpc.study.single import local_pool
+    from rarehpc.plots.convergence import check_plot_path, save_convergence_plot
 
     if plot is not None:
         check_plot_path(plot := plot.expanduser())
@@ -49,8 +49,8 @@ def convergence(
 
 
 def _split(changes: list[str] | None, problem: str, method: str) -> tuple[dict[str, Any], dict[str, Any]]:
+    from rarehpc.analyses.convergence.levels import LINES, LineOptions
     from rarehpc.bundled import canonical
-    from rarehpc.study.convergence.levels import LINES, LineOptions
 
     if canonical(method) != LINES:
         return split_changes(changes, problem, method)

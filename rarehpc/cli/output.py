@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from rarehpc.study.job import Job
+    from rarehpc.job.job import Job
 
 
 @contextlib.contextmanager

@@ -1,1 +1,1 @@
-"""The methods, each a generator on the request protocol."""
+"""The request protocol, one run on it, and that run's result."""

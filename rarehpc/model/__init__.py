@@ -1,1 +1,1 @@
-"""What is estimated: problems, random fields, and loading a problem file."""
+"""A problem, its evaluation, and loading it from a file."""

@@ -1,6 +1,5 @@
 """Calling one level's g and gradient, and checking what they return."""
 
-import math
 from collections.abc import Callable
 from numbers import Integral
 from typing import Any, Literal
@@ -8,12 +7,11 @@ from typing import Any, Literal
 import numpy as np
 
 from rarehpc.arrays import Floats
+from rarehpc.connectors.connector import NAN_VALUES, Connector, LimitState
 from rarehpc.errors import InputError, ModelError, describe
-from rarehpc.model.connector import Connector, LimitState
-from rarehpc.model.inputs import Inputs
+from rarehpc.inputs.inputs import Inputs
 
 System = Literal["series", "parallel"] | int
-NAN_VALUES = {"raise": math.nan, "fail": -math.inf, "safe": math.inf}
 _NUMBERS_PER_CALL = 2**23  # a field turns a few variables into many values
 
 

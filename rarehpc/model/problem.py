@@ -13,10 +13,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rarehpc.arrays import Floats
+from rarehpc.connectors.connector import NAN_VALUES, Connector, LimitState
 from rarehpc.errors import InputError
-from rarehpc.model.connector import Connector, LimitState
-from rarehpc.model.evaluator import NAN_VALUES, Evaluator, System
-from rarehpc.model.inputs import Inputs, NamedInputs, StandardInputs
+from rarehpc.inputs.inputs import Inputs, NamedInputs, StandardInputs
+from rarehpc.model.evaluator import Evaluator, System
 from rarehpc.validation import unknown
 
 

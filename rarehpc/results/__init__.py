@@ -1,1 +1,1 @@
-"""The Zarr store and its statistics."""
+"""The statistics and tables of a store."""

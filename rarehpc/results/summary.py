@@ -13,9 +13,9 @@ import xarray as xr
 
 from rarehpc.arrays import Floats
 from rarehpc.errors import InputError
-from rarehpc.results.layout import ROW, STATISTICS
-from rarehpc.results.reading import read_results
 from rarehpc.results.tables import list_cases
+from rarehpc.store.layout import ROW, STATISTICS
+from rarehpc.store.reading import read_results
 
 Results = xr.Dataset | str | os.PathLike[str]
 SUMMARIZED = ("probability", "cov", "interval_low", "interval_high", "cost", "seconds", "status", "warnings")

@@ -8,7 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from rarehpc.results.layout import STATISTICS
+from rarehpc.store.layout import STATISTICS
 
 _TITLE_WIDTH = 100
 _WIDEST_LABEL = 40

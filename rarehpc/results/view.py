@@ -13,9 +13,9 @@ import xarray as xr
 
 from rarehpc.arrays import Floats
 from rarehpc.errors import InputError
-from rarehpc.results.reading import open_for_reading
 from rarehpc.results.summary import SUMMARIZED, Results, as_dataset, select_cases, summarize
 from rarehpc.results.tables import describe_labels, name_cases, split_labels
+from rarehpc.store.reading import open_for_reading
 
 Cases = Sequence[int] | None
 

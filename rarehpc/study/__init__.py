@@ -1,1 +1,1 @@
-"""From a job file to a filled store: cases, and the loops that drive their repetitions."""
+"""A job into its store: planning, progress, submission, status and cancelling."""

@@ -8,8 +8,8 @@ from pathlib import Path
 from rarehpc.cluster import slurm
 from rarehpc.cluster.site import Site
 from rarehpc.errors import RarehpcError
-from rarehpc.results.layout import RUN_GROUP, read_manifest
-from rarehpc.results.lock import current_holder
+from rarehpc.store.layout import RUN_GROUP, read_manifest
+from rarehpc.store.lock import current_holder
 from rarehpc.study.status import live_jobs
 
 _STOP_SECONDS = 30

@@ -7,11 +7,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from rarehpc.engine.tasks import one_thread
 from rarehpc.errors import ModelError
 from rarehpc.estimators.run import Run, answer
-from rarehpc.study.cases import Case
-from rarehpc.study.job import Job
-from rarehpc.study.tasks import Model, one_thread
+from rarehpc.job.cases import Case
+from rarehpc.job.job import Job
+from rarehpc.model.portable import Model
 
 _TOTAL_SECONDS, _MOST_SECONDS = 60.0, 10.0  # of the probes of all cases, and of one
 _TIMING_SECONDS = 0.2

@@ -19,11 +19,12 @@ from rarehpc.cluster.opening import open_dask_pool
 from rarehpc.cluster.pool import Lost
 from rarehpc.cluster.settings import ClusterSettings, available_cores
 from rarehpc.cluster.site import Site
+from rarehpc.engine.tasks import Batch, Solve, Task
 from rarehpc.errors import InputError, ModelError, RarehpcError, describe
+from rarehpc.job.job import Job
 from rarehpc.model.loading import load_problem
-from rarehpc.study.job import Job
+from rarehpc.model.portable import Model
 from rarehpc.study.progress import Reporter
-from rarehpc.study.tasks import Batch, Model, Solve, Task
 
 
 @dataclass(frozen=True)

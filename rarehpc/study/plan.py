@@ -13,10 +13,10 @@ from typing import Any
 
 import numpy as np
 
+from rarehpc.engine.engine import Repetition
 from rarehpc.errors import InputError
-from rarehpc.results.layout import CaseRecord, Manifest
-from rarehpc.study.engine import Repetition
-from rarehpc.study.job import Job
+from rarehpc.job.job import Job
+from rarehpc.store.layout import CaseRecord, Manifest
 
 _PACKAGES = (
     "rarehpc",

@@ -7,7 +7,7 @@ from collections import Counter
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn
 
-from rarehpc.study.cases import Case
+from rarehpc.job.cases import Case
 
 _REDRAW_SECONDS = 0.5
 _FIRST_LINE, _SLOWEST_LINE = 5.0, 300.0

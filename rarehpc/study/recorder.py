@@ -5,12 +5,12 @@ import time
 from typing import Any
 
 from rarehpc.arrays import as_json
-from rarehpc.results.lock import StoreLock
-from rarehpc.results.store import Store
-from rarehpc.study.engine import Repetition
-from rarehpc.study.journal import Journal
+from rarehpc.engine.engine import Repetition
+from rarehpc.engine.journal import Journal
+from rarehpc.engine.tasks import Row
+from rarehpc.store.lock import StoreLock
+from rarehpc.store.writing import Store
 from rarehpc.study.plan import Plan
-from rarehpc.study.tasks import Row
 
 _SOONEST, _LATEST = 1.0, 10.0  # seconds between flushes
 _TIME_SHARE = 0.03  # that flushing may take, within those limits

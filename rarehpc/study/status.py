@@ -6,9 +6,9 @@ from typing import Any
 
 from rarehpc.cluster import slurm
 from rarehpc.cluster.site import Site
-from rarehpc.results.layout import RUN_GROUP, read_manifest
-from rarehpc.results.lock import current_holder
-from rarehpc.results.reading import open_for_reading, read_variable
+from rarehpc.store.layout import RUN_GROUP, read_manifest
+from rarehpc.store.lock import current_holder
+from rarehpc.store.reading import open_for_reading, read_variable
 
 _LOG_LINES = 8
 

@@ -9,21 +9,21 @@ from typing import TYPE_CHECKING, Any
 
 from rarehpc.cluster.pool import Pool
 from rarehpc.cluster.site import Site
+from rarehpc.engine.engine import Engine, Repetition
+from rarehpc.engine.journal import Journal
+from rarehpc.engine.tasks import Row, one_thread
 from rarehpc.errors import RarehpcError
-from rarehpc.results.durable import explaining_disk_errors
-from rarehpc.results.layout import RUN_GROUP
-from rarehpc.results.lock import StoreLock
-from rarehpc.results.reading import open_results
-from rarehpc.results.store import Store, ensure_store
-from rarehpc.study.engine import Engine, Repetition
-from rarehpc.study.job import Job, load_job
-from rarehpc.study.journal import Journal
-from rarehpc.study.overrides import with_flags
+from rarehpc.job.job import Job, load_job
+from rarehpc.job.overrides import with_flags
+from rarehpc.store.durable import explaining_disk_errors
+from rarehpc.store.layout import RUN_GROUP
+from rarehpc.store.lock import StoreLock
+from rarehpc.store.reading import open_results
+from rarehpc.store.writing import Store, ensure_store
 from rarehpc.study.plan import Plan, describe_run, merged_manifest, note_run, results_mask
 from rarehpc.study.progress import Forecast, Reporter
 from rarehpc.study.recorder import Recorder
 from rarehpc.study.stopping import Stop, StoppablePool
-from rarehpc.study.tasks import Row, one_thread
 
 if TYPE_CHECKING:
     import xarray as xr

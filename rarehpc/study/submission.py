@@ -8,12 +8,12 @@ from pathlib import Path
 from rarehpc.cluster import slurm
 from rarehpc.cluster.site import Site
 from rarehpc.errors import RarehpcError
-from rarehpc.results.durable import explaining_disk_errors
-from rarehpc.results.layout import RUN_GROUP, read_manifest
-from rarehpc.results.lock import current_holder, in_use_message
-from rarehpc.results.reading import open_for_reading, read_variable
-from rarehpc.results.store import ensure_store
-from rarehpc.study.job import Job
+from rarehpc.job.job import Job
+from rarehpc.store.durable import explaining_disk_errors
+from rarehpc.store.layout import RUN_GROUP, read_manifest
+from rarehpc.store.lock import current_holder, in_use_message
+from rarehpc.store.reading import open_for_reading, read_variable
+from rarehpc.store.writing import ensure_store
 from rarehpc.study.plan import merged_manifest, results_mask
 
 

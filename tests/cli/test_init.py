@@ -14,7 +14,7 @@ from scipy import integrate, special
 
 import rarehpc as rh
 from rarehpc.bundled import bundled
-from rarehpc.study.job import load_job
+from rarehpc.job.job import load_job
 from support import command, wait_for
 
 pytestmark = pytest.mark.usefixtures("folder")

@@ -8,7 +8,7 @@ from scipy.optimize import brentq
 from scipy.special import ndtr
 
 import rarehpc as rh
-from rarehpc.study.convergence.analysis import study_convergence
+from rarehpc.analyses.convergence.analysis import study_convergence
 
 
 def polar_quadrature(g):

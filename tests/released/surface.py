@@ -11,8 +11,8 @@ import rarehpc as rh
 from rarehpc import cli, fem, plots
 from rarehpc.cluster.settings import ClusterSettings
 from rarehpc.estimators.methods import METHODS
+from rarehpc.job.job import _Document, builtin_jobs, site_profiles
 from rarehpc.model.loading import builtin_problems, find_problem, option_model
-from rarehpc.study.job import _Document, builtin_jobs, site_profiles
 
 # The example "Adding a method" in docs/architecture.md imports these.
 EXTENSION_NAMES = {

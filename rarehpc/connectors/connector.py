@@ -1,0 +1,21 @@
+"""Limit states that are not Python functions, and so must be told the inputs' names."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+from rarehpc.arrays import Floats
+
+LimitState = Callable[[Floats], Any]
+Columns = Mapping[str, int | slice]  # where each input stands in a row; a field has a slice
+NAN_VALUES = {"raise": math.nan, "fail": -math.inf, "safe": math.inf}  # what stands in for a failed solve
+
+
+class Connector(ABC):
+    files: tuple[Path, ...] = ()
+
+    @abstractmethod
+    def connect(self, columns: Columns) -> LimitState:
+        """A function of rows of points. Raises InputError if the inputs do not fit."""

@@ -1,0 +1,195 @@
+"""A limit state computed by another program, through files."""
+
+import math
+import os
+import re
+import shlex
+import shutil
+import socket
+import tempfile
+from collections.abc import Callable, Sequence
+from numbers import Real
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+
+from rarehpc.arrays import Floats
+from rarehpc.connectors.connector import NAN_VALUES, Columns, Connector, LimitState
+from rarehpc.connectors.processes import run_guarded
+from rarehpc.connectors.templates import count_places, fill
+from rarehpc.errors import InputError, ModelError, describe
+from rarehpc.validation import unknown
+
+MOST_KEPT_FOLDERS = 20  # per process, of failures that do not stop the run
+_SHOWN_BYTES = 400
+_PathLike = str | os.PathLike[str]
+
+
+class _CallFailed(Exception):
+    pass
+
+
+class ExternalProgram(Connector):
+    """g from a program that is run once for each point, in a new folder under `scratch`.
+
+    The folder gets `template` (one file or several) with each `{{name}}` replaced by that input, and copies of
+    `files`. `command` may hold such places too; it goes through a shell only with `shell=True`. Its output is
+    saved as stdout.txt and stderr.txt. `parse(folder, inputs)` then returns g, by default the numbers printed.
+
+    A call fails if the program's exit status is not 0, if it takes more than `timeout` seconds, or if `parse`
+    raises. Its folder is then kept, and `on_error` says what it means: an error, a failure or a safe point.
+    """
+
+    def __init__(
+        self,
+        command: str | Sequence[_PathLike],
+        *,
+        template: _PathLike | Sequence[_PathLike] = (),
+        parse: Callable[[Path, dict[str, Any]], Any] | None = None,
+        files: _PathLike | Sequence[_PathLike] = (),
+        timeout: float | None = None,
+        on_error: Literal["raise", "fail", "safe"] = "raise",
+        scratch: _PathLike | None = None,
+        shell: bool = False,
+    ) -> None:
+        if not (timeout is None or (isinstance(timeout, Real) and 0 < timeout < math.inf)):
+            raise InputError(f"timeout = {timeout!r} is not allowed. Use seconds > 0, or None for no limit.")
+        if on_error not in NAN_VALUES:
+            raise InputError(unknown("on_error", on_error, NAN_VALUES))
+        if not (parse is None or callable(parse)):
+            raise InputError(f"parse must be a function of the folder and the inputs, not {parse!r}.")
+        templates, self._copied = _existing(template), _existing(files)
+        self.files = (*templates, *self._copied)
+        names = [*(path.name for path in self.files), "stdout.txt", "stderr.txt"]
+        if clashing := [name for name in names if names.count(name) > 1]:
+            raise InputError(f"Two files of a call would be named {clashing[0]}. Rename one, or list it only once.")
+        self._templates = {path: path.read_bytes().decode(errors="surrogateescape") for path in templates}
+        self._arguments = _arguments(command, shell, names)
+        self._parse, self._timeout, self._on_error = parse or _printed_numbers, timeout, on_error
+        self._scratch = None if scratch is None else Path(scratch).expanduser().absolute()
+        self._kept = 0
+
+    def connect(self, columns: Columns) -> LimitState:
+        texts = [*self._templates.items(), *(("The command", word) for word in self._arguments)]
+        if not sum(count_places(text, columns, str(where)) for where, text in texts):
+            raise InputError(
+                f"No input reaches the program. Write a name such as {{{{{next(iter(columns))}}}}} in the command, "
+                "or in a template that is saved as UTF-8."
+            )
+
+        def g(x: Floats) -> Floats:
+            rows = [self._call({name: point[column] for name, column in columns.items()}) for point in x]
+            shape = max((np.shape(row) for row in rows), key=len)  # a failed call stands for all components
+            return np.array([np.full(shape, row) if isinstance(row, float) else row for row in rows])
+
+        return g
+
+    def _call(self, inputs: dict[str, Any]) -> Floats | float:
+        folder, is_kept = self._new_folder(), False
+        try:
+            values = self._run_in(folder, inputs)
+            is_kept = bool(np.isnan(values).any()) and self._may_keep()
+            return values
+        except _CallFailed as failure:
+            is_kept = self._on_error == "raise" or self._may_keep()
+            if self._on_error != "raise":
+                return NAN_VALUES[self._on_error]
+            raise ModelError(
+                f"{failure}{_last_words(folder)} Its files are kept in {folder} on {socket.gethostname()}. "
+                'Fix the cause, or give on_error="fail" or on_error="safe" to say what such points mean.'
+            ) from failure
+        finally:
+            if not is_kept:
+                shutil.rmtree(folder, ignore_errors=True)
+
+    def _new_folder(self) -> Path:
+        try:
+            if self._scratch is not None:
+                self._scratch.mkdir(parents=True, exist_ok=True)
+            return Path(tempfile.mkdtemp(prefix="rarehpc-call-", dir=self._scratch))
+        except OSError as error:
+            raise ModelError(f"No folder can be made for the call ({error}). Set scratch.") from None
+
+    def _run_in(self, folder: Path, inputs: dict[str, Any]) -> Floats:
+        for path, text in self._templates.items():
+            (folder / path.name).write_bytes(fill(text, inputs).encode(errors="surrogateescape"))
+            (folder / path.name).chmod(0o600 | path.stat().st_mode & 0o100)  # a template may be the script to run
+        for path in self._copied:
+            shutil.copy(path, folder)
+        program = self._arguments[0]
+        try:
+            status = run_guarded([fill(word, inputs) for word in self._arguments], folder, self._timeout)
+        except OSError as error:
+            raise ModelError(
+                f"{program} cannot be started ({error.strerror}). Give its full path, or put it on the "
+                "PATH; on SLURM, load its module in cluster.setup."
+            ) from None
+        if status is None:
+            raise _CallFailed(f"{program} was ended after its timeout of {self._timeout:g} s.")
+        if status != 0:
+            raise _CallFailed(f"{program} ended with {'status' if status > 0 else 'signal'} {abs(status)}.")
+        return self._read(folder, inputs)
+
+    def _read(self, folder: Path, inputs: dict[str, Any]) -> Floats:
+        try:
+            values = self._parse(folder, inputs)
+        except Exception as error:
+            raise _CallFailed(f"The output of {self._arguments[0]} cannot be parsed: {describe(error)}.") from error
+        if np.asarray(values).dtype.kind not in "fiu":
+            raise ModelError(f"parse returned {values!r}. It must return g as a number, <= 0 for failure.")
+        return np.asarray(values, dtype=float)
+
+    def _may_keep(self) -> bool:
+        self._kept += 1
+        return self._kept <= MOST_KEPT_FOLDERS
+
+
+def _existing(given: _PathLike | Sequence[_PathLike]) -> list[Path]:
+    listed = [given] if isinstance(given, str | os.PathLike) else given
+    paths = [Path(path).expanduser().absolute() for path in listed]
+    for path in paths:
+        if not (path.is_file() and os.access(path, os.R_OK)):
+            raise InputError(f"Cannot read the file {path}. For one beside the problem, use Path(__file__).parent.")
+    return paths
+
+
+def _arguments(command: str | Sequence[_PathLike], shell: bool, names_in_folder: list[str]) -> list[str]:
+    if shell:
+        if not isinstance(command, str):
+            raise InputError("With shell=True, give the command as one text.")
+        return ["/bin/sh", "-c", command]
+    try:
+        words = shlex.split(command) if isinstance(command, str) else [str(word) for word in command]
+    except (TypeError, ValueError) as error:
+        raise InputError(f"Cannot read the command {command!r}: {error}. Give it as a list of words.") from None
+    if not words:
+        raise InputError("The command is empty. Give the program and its arguments.")
+    if isinstance(command, str) and any(re.match(r"[<>|;&]|\d>", word) for word in words):
+        raise InputError(f"The command {command!r} needs a shell. Add shell=True, or give it as a list of words.")
+    if words[0].removeprefix("./") in names_in_folder:
+        words[0] = f"./{words[0].removeprefix('./')}"
+    elif "/" in words[0]:
+        words[0] = str(Path(words[0]).expanduser().absolute())  # the program starts in another folder
+    return words
+
+
+def _printed_numbers(folder: Path, _: dict[str, Any]) -> list[float]:
+    words = (folder / "stdout.txt").read_text(errors="replace").split()
+    try:
+        numbers = [float(word.lower().replace("d", "e")) for word in words]  # Fortran prints 1.5D+03
+    except ValueError:
+        numbers = []
+    if not numbers:
+        raise ModelError(f"it printed {' '.join(words)[:100]!r}, not numbers alone; give a parse function")
+    return numbers
+
+
+def _last_words(folder: Path) -> str:
+    try:
+        with (folder / "stderr.txt").open("rb") as file:
+            file.seek(max(0, file.seek(0, os.SEEK_END) - _SHOWN_BYTES))
+            text = file.read().decode(errors="replace").strip()
+    except OSError:
+        return ""
+    return f" Its stderr.txt ends with {text!r}." if text else ""

@@ -1,0 +1,192 @@
+"""A limit state written as text. It is translated operation by operation, and never run as Python."""
+
+import ast
+import math
+import operator
+import re
+import unicodedata
+import warnings
+from collections.abc import Callable
+from functools import reduce
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from rarehpc.arrays import Floats
+from rarehpc.connectors.connector import Columns, Connector, LimitState
+from rarehpc.errors import InputError
+from rarehpc.validation import unknown
+
+MOST_CHARACTERS = 20_000
+MOST_DEPTH = 100
+
+_Term = Callable[[Floats], Any]
+_NAME = re.compile(r"(?<![\w.])[^\W\d]\w*+(?!\s*\()")
+_STAND_IN = re.compile(r"_input_(\d+)")
+_TYPESET = str.maketrans(
+    {
+        "\N{MINUS SIGN}": "-",
+        "\N{EN DASH}": "-",
+        "\N{MULTIPLICATION SIGN}": "*",
+        "\N{MIDDLE DOT}": "*",
+        "\N{SUPERSCRIPT TWO}": "^2 ",
+        "\N{SUPERSCRIPT THREE}": "^3 ",
+    }
+)
+_CONSTANTS = {"pi": math.pi, "e": math.e}
+_ARITHMETIC: dict[type, Any] = {
+    ast.Add: np.add,
+    ast.Sub: np.subtract,
+    ast.Mult: np.multiply,
+    ast.Div: np.divide,
+    ast.Pow: np.power,
+}
+_COMPARISONS: dict[type, Any] = {ast.Lt: operator.lt, ast.LtE: operator.le, ast.Gt: operator.gt, ast.GtE: operator.ge}
+_FUNCTIONS: dict[str, np.ufunc] = {
+    **{name: getattr(np, name) for name in ("abs", "sqrt", "exp", "log", "log10", "sign", "floor", "ceil", "hypot")},
+    **{name: getattr(np, name) for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")},
+    **{f"a{name}": getattr(np, f"arc{name}") for name in ("sin", "cos", "tan", "tan2")},
+    "ln": np.log,
+    "erf": special.erf,
+    "erfc": special.erfc,
+    "min": np.minimum,
+    "max": np.maximum,
+}
+_HINTS: dict[type, str] = {
+    ast.Compare: "Write a margin that is <= 0 at failure, as in resistance - load. Compare only after `if`.",
+    ast.BoolOp: "Join limit states with min (either fails) or max (both fail).",
+    ast.Tuple: "Write decimals with a point, as in 0.5.",
+    ast.Attribute: "Write a function by its name alone, as in sqrt(x).",
+}
+
+
+class Formula(Connector):
+    """g as arithmetic on the inputs' names, such as "resistance - load * span^2 / 8"."""
+
+    def __init__(self, text: str) -> None:
+        if not isinstance(text, str):
+            raise InputError(f"A formula must be a text, not {text!r}. Put it in quotes.")
+        if len(text) > MOST_CHARACTERS:
+            raise InputError(
+                f"The formula has {len(text):,} characters; the limit is {MOST_CHARACTERS:,}. Write it in Python."
+            )
+        self._text = " ".join(re.sub(r"#.*", "", _composed(text)).translate(_TYPESET).split())
+
+    def __str__(self) -> str:
+        return self._text
+
+    def __repr__(self) -> str:
+        return f"Formula({self._text!r})"
+
+    def connect(self, columns: Columns) -> LimitState:
+        term = _Translator(columns).translate(self._text)
+
+        def g(x: Floats) -> Floats:
+            with np.errstate(all="ignore"):  # the Problem's on_nan deals with what comes of it
+                return np.broadcast_to(term(x), len(x))
+
+        return g
+
+
+class _Translator:
+    def __init__(self, columns: Columns) -> None:
+        self._columns = columns
+        self._names = list(columns)
+
+    def translate(self, text: str) -> _Term:
+        # Stand-ins let an input have a name that Python reserves, such as `yield` or `lambda`.
+        stand_ins = {_composed(name): f"_input_{number}" for number, name in enumerate(self._names)}
+        if taken := _STAND_IN.search(_NAME.sub(lambda name: "" if name[0] in stand_ins else name[0], text)):
+            raise InputError(f"The formula has the {unknown('name', taken[0], self._names)}")
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                source = _NAME.sub(lambda name: stand_ins.get(name[0], name[0]), text)
+                tree = ast.parse(source.replace("^", "**"), mode="eval")
+        except (RecursionError, MemoryError):
+            raise InputError("The formula has too many operations in a row. Group them in brackets.") from None
+        except (SyntaxError, ValueError) as error:
+            raise InputError(
+                f"Cannot read the formula {text[:200]!r}: {getattr(error, 'msg', error)}. Write one expression, with "
+                "no `=`, with matching brackets, and with * for each product."
+            ) from None
+        return self._term(tree.body, 0)
+
+    def _term(self, node: ast.expr, depth: int) -> _Term:
+        if depth > MOST_DEPTH:
+            raise InputError(f"The formula is nested more than {MOST_DEPTH} deep. Simplify it, or write it in Python.")
+        match node:
+            case ast.Constant(value=int() | float() as value) if not isinstance(value, bool) and value < 1e308:
+                return lambda _: float(value)
+            case ast.Name(id=name):
+                return self._value_of(name)
+            case ast.UnaryOp(op=ast.USub() | ast.UAdd()):
+                sign, operand = -1 if isinstance(node.op, ast.USub) else 1, self._term(node.operand, depth + 1)
+                return lambda x: sign * operand(x)
+            case ast.BinOp() if type(node.op) in _ARITHMETIC:
+                return self._chain(node, depth + 1)
+            case ast.Call(func=ast.Name(id=name), keywords=[]):
+                return _call(name, [self._term(argument, depth + 1) for argument in node.args])
+            case ast.IfExp():
+                return self._choice(node, depth + 1)
+            case ast.Call(func=ast.Attribute() as function):
+                node = function
+        raise self._refusal(node, _HINTS.get(type(node), "Use numbers, inputs, + - * / ^ and functions."))
+
+    def _value_of(self, name: str) -> _Term:
+        if name in _CONSTANTS:
+            return lambda _: _CONSTANTS[name]
+        if not (match := _STAND_IN.fullmatch(name)):
+            raise InputError(f"The formula has the {unknown('name', name, [*self._names, *_CONSTANTS])}")
+        name = self._names[int(match[1])]
+        column = self._columns[name]
+        if isinstance(column, slice):
+            raise InputError(f"{name} is a field, and a formula takes single numbers. Write g in Python.")
+        return lambda x: x[:, column]
+
+    def _chain(self, node: ast.expr, depth: int) -> _Term:
+        """A loop over a + b + c + ..., so that a long sum does not count as deep."""
+        steps = []
+        while isinstance(node, ast.BinOp) and type(node.op) in _ARITHMETIC:
+            steps.append((_ARITHMETIC[type(node.op)], self._term(node.right, depth)))
+            node = node.left
+        first = self._term(node, depth)
+        return lambda x: reduce(lambda value, step: step[0](value, step[1](x)), reversed(steps), first(x))
+
+    def _choice(self, node: ast.IfExp, depth: int) -> _Term:
+        test = node.test
+        if not (isinstance(test, ast.Compare) and len(test.ops) == 1 and type(test.ops[0]) in _COMPARISONS):
+            raise self._refusal(test, "After `if`, compare two values with <, <=, > or >=.")
+        compare = _COMPARISONS[type(test.ops[0])]
+        terms = [self._term(part, depth) for part in (test.left, test.comparators[0], node.body, node.orelse)]
+
+        def choose(x: Floats) -> Floats:
+            left, right, if_true, if_false = (term(x) for term in terms)
+            return np.where(np.isnan(left) | np.isnan(right), np.nan, np.where(compare(left, right), if_true, if_false))
+
+        return choose
+
+    def _refusal(self, node: ast.expr, hint: str) -> InputError:
+        try:
+            part = _STAND_IN.sub(lambda match: self._names[int(match[1])], ast.unparse(node))[:200]
+        except RecursionError:
+            part = type(node).__name__
+        return InputError(f"{part!r} is not allowed in a formula. {hint}")
+
+
+def _composed(text: str) -> str:
+    return unicodedata.normalize("NFC", text)
+
+
+def _call(name: str, arguments: list[_Term]) -> _Term:
+    function = _FUNCTIONS.get(name.lower())
+    if function is None:
+        raise InputError(f"The formula has the {unknown('function', name, _FUNCTIONS)} A product needs its *.")
+    takes_more = name.lower() in ("min", "max")
+    if len(arguments) < function.nin or (len(arguments) > function.nin and not takes_more):
+        raise InputError(
+            f"In the formula, {name} has {len(arguments)} arguments. Give it {function.nin}{' or more' * takes_more}."
+        )
+    if takes_more:
+        return lambda x: reduce(function, (argument(x) for argument in arguments))
+    return lambda x: function(*(argument(x) for argument in arguments))

@@ -1,0 +1,90 @@
+"""A limit state computed by a UM-Bridge server."""
+
+import json
+import re
+from collections.abc import Callable, Mapping
+from functools import cached_property
+from importlib.util import find_spec
+from typing import Any
+
+import numpy as np
+
+from rarehpc.arrays import Floats
+from rarehpc.connectors.connector import Columns, Connector, LimitState
+from rarehpc.errors import InputError, ModelError
+from rarehpc.validation import unknown
+
+
+class UMBridge(Connector):
+    """g from the model `name` of the UM-Bridge server at `url`, which is first contacted when g is needed.
+
+    The Problem's inputs fill the model's input vectors in order. `parse(outputs, inputs)` gets the output
+    vectors joined into one array and the inputs by name, and returns g. By default g is the outputs.
+    """
+
+    def __init__(
+        self,
+        url: str,
+        name: str = "forward",
+        *,
+        parse: Callable[[Floats, dict[str, Any]], Any] | None = None,
+        config: Mapping[str, Any] | None = None,
+    ) -> None:
+        if find_spec("umbridge") is None:
+            raise InputError('UM-Bridge is not installed. Run pip install ".[umbridge]" in the rarehpc checkout.')
+        if not (isinstance(url, str) and url.startswith(("http://", "https://"))):
+            raise InputError(f'url = {url!r} is not allowed. Use one such as "http://127.0.0.1:4242".')
+        if not (parse is None or callable(parse)):
+            raise InputError(f"parse must be a function of the outputs and the inputs, not {parse!r}.")
+        self._url, self._name, self._parse, self._config = url.rstrip("/"), name, parse, dict(config or {})
+
+    def connect(self, columns: Columns) -> LimitState:
+        def at(point: Floats) -> Any:
+            outputs = self._outputs(point)
+            if self._parse is None:
+                return outputs
+            return self._parse(outputs, {name: point[column] for name, column in columns.items()})
+
+        return lambda x: [at(point) for point in x]
+
+    def _outputs(self, point: Floats) -> Floats:
+        model, sizes = self._client
+        if sum(sizes) != len(point):
+            raise ModelError(
+                f"The model {self._name!r} takes vectors of sizes {sizes}, but the Problem has "
+                f"{len(point)} input values. List each of the model's inputs, constants too."
+            )
+        vectors = [vector.tolist() for vector in np.split(point, np.cumsum(sizes)[:-1])]
+        return np.concatenate(self._ask(lambda: _evaluate(model, vectors, self._config)), dtype=float)
+
+    @cached_property
+    def _client(self) -> tuple[Any, list[int]]:
+        import umbridge
+
+        served = self._ask(lambda: umbridge.supported_models(self._url))
+        if self._name not in served:
+            raise ModelError(f"{self._url} has an {unknown('model', self._name, served)}")
+        model = self._ask(lambda: umbridge.HTTPModel(self._url, self._name))
+        return model, self._ask(lambda: model.get_input_sizes(self._config))
+
+    def _ask(self, request: Callable[[], Any]) -> Any:
+        try:
+            return request()
+        except json.JSONDecodeError as error:
+            fault = f"answered {error.doc[:100]!r}. Check the address, and read the server's log."
+        except OSError as error:
+            fault = (
+                f"cannot be reached ({type(error).__name__}). Start it, and check that this address leads to it "
+                "from every worker."
+            )
+        except Exception as error:  # the library raises nothing narrower
+            fault = f"refused the request: {error}"
+        raise ModelError(f"The UM-Bridge server at {self._url} {fault}")
+
+
+def _evaluate(model: Any, vectors: list[list[float]], config: dict[str, Any]) -> Any:
+    try:
+        return model(vectors, config)
+    except json.JSONDecodeError as error:
+        # The Python server writes nan and inf as Python prints them, which is not JSON.
+        return json.loads(re.sub(r"\binf\b", "Infinity", re.sub(r"\bnan\b", "NaN", error.doc)))["output"]

@@ -1,0 +1,193 @@
+"""Packing the orders of many repetitions into few large tasks, and retrying those whose worker died."""
+
+import math
+from collections import Counter, defaultdict, deque
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from itertools import accumulate
+from typing import Any
+
+import numpy as np
+
+from rarehpc.cluster.pool import Lost, Pool
+from rarehpc.engine.pace import Pace
+from rarehpc.engine.tasks import Batch, Outcome, Task, Work
+from rarehpc.errors import ModelError
+from rarehpc.model.portable import Model
+
+_ROUND_TRIP = 0.005  # the client's own time for one task
+_CLIENT_SHARE = 0.25  # of its time that tasks may take, which sets their length
+_SHORTEST, _LONGEST = 0.5, 10.0
+_MOST_BYTES = 2**24
+_MOST_DEATHS = 3
+
+
+@dataclass(eq=False)
+class Order:
+    """Rows to be worked on. Answers come back in pieces, as `deliver(first row, answers, seconds)`."""
+
+    model: Model
+    work: Work
+    rows: np.ndarray
+    deliver: Callable[[int, Any, float], None]
+    fail: Callable[[str], None]
+    is_void: bool = False
+
+
+@dataclass(frozen=True)
+class _Piece:
+    order: Order
+    start: int
+    stop: int
+    deaths: int = 0  # of workers that were running it alone
+
+    @property
+    def kind(self) -> tuple[Model, Work]:
+        return self.order.model, self.order.work
+
+    def __len__(self) -> int:
+        return self.stop - self.start
+
+
+_Groups = list[list[_Piece]]  # the pieces of each batch of a task
+
+
+class Dispatcher:
+    """With `may_work_here`, a task that is cheaper than its round trip runs in this process."""
+
+    def __init__(self, pool: Pool, may_work_here: bool) -> None:
+        self._pool, self._may_work_here = pool, may_work_here
+        self._queues: dict[Model, deque[_Piece]] = {}
+        self._queued: Counter[tuple[Model, Work]] = Counter()
+        self._shared: dict[Model, Any] = {}
+        self._killers: set[Model] = set()
+        self._in_flight = 0
+        self.paces: defaultdict[tuple[Model, Work], Pace] = defaultdict(Pace)
+        self.retried = 0
+
+    def add(self, order: Order, start: int, stop: int, urgent: bool = False) -> None:
+        piece = _Piece(order, start, stop)
+        queue = self._queues.setdefault(order.model, deque())
+        queue.appendleft(piece) if urgent else queue.append(piece)
+        self._queued[piece.kind] += len(piece)
+
+    @property
+    def is_hungry(self) -> bool:
+        """Whether more orders are needed to keep every worker busy."""
+        wanted = 2 * self._workers + 1 if self._pool.is_remote else 1
+        return self._in_flight + self._backlog() < wanted
+
+    def step(self, timeout: float) -> None:
+        """Send what can be sent, and deliver what has come back."""
+        has_delivered = False
+        while not has_delivered and (size := self._next_size()):
+            has_delivered = self._send(self._take(size))
+        for groups, outcomes in self._pool.finished(0 if has_delivered else timeout):
+            self._in_flight -= 1
+            self._retry(groups, outcomes) if isinstance(outcomes, Lost) else self._deliver(groups, outcomes)
+
+    @property
+    def _workers(self) -> int:
+        return max(self._pool.workers, 1)
+
+    def _rows_per_task(self, kind: tuple[Model, Work]) -> int:
+        seconds = min(max(self._workers * _ROUND_TRIP / _CLIENT_SHARE, _SHORTEST), _LONGEST)
+        return self.paces[kind].rows_per_task(seconds)
+
+    def _backlog(self) -> float:
+        """The queued work, in full tasks."""
+        return sum(rows / self._rows_per_task(kind) for kind, rows in self._queued.items())
+
+    def _next_size(self) -> float:
+        """The share of a full task to send now; 0 for none."""
+        backlog, idle = self._backlog(), self._workers - self._in_flight
+        seconds = sum(rows * self.paces[kind].seconds for kind, rows in self._queued.items())
+        if not backlog:
+            return 0
+        if idle > 0:  # spread over the idle workers, as far as that is worth the round trips
+            return min(1, backlog / min(idle, max(seconds / (4 * _ROUND_TRIP), 1)))
+        # One task waits behind each worker's own, to hide the round trip. A long one has no need to.
+        is_short = all(self.paces[kind].seconds < _LONGEST for kind in self._queued)
+        return float(self._pool.is_remote and is_short and idle > -self._workers and backlog >= 1)
+
+    def _take(self, size: float) -> _Groups:
+        """From the model that has waited longest."""
+        model = next(iter(self._queues))
+        queue = self._queues.pop(model)
+        groups: dict[Work, list[_Piece]] = {}
+        space = _MOST_BYTES
+        while queue and size > 1e-9 and space > 0:
+            piece = queue.popleft()
+            if not piece.order.is_void:
+                full, row_bytes = self._rows_per_task(piece.kind), piece.order.rows[:1].nbytes
+                count = min(len(piece), math.ceil(size * full - 1e-9), math.ceil(space / row_bytes))
+                if count < len(piece):
+                    queue.appendleft(replace(piece, start=piece.start + count))
+                    piece = replace(piece, stop=piece.start + count)
+                groups.setdefault(piece.order.work, []).append(piece)
+                size, space = size - count / full, space - count * row_bytes
+            self._queued[piece.kind] -= len(piece)
+        self._queued = +self._queued
+        if queue:
+            self._queues[model] = queue
+        return list(groups.values())
+
+    def _send(self, groups: _Groups, watched: bool = False) -> bool:
+        """Returns whether the task was done here and now."""
+        if not groups:
+            return False
+        model = groups[0][0].order.model
+        task = Task(model.token, list(map(_stack, groups)))
+        if not self._pool.is_remote:
+            self._pool.submit(groups, task, model.problem, watched)
+        elif not watched and self._is_cheap(groups):
+            self._deliver(groups, task(model.problem))
+            return True
+        else:
+            if model not in self._shared:
+                self._shared[model] = self._pool.share(model.pickled)
+            self._pool.submit(groups, task, self._shared[model], watched)
+        self._in_flight += 1
+        return False
+
+    def _is_cheap(self, groups: _Groups) -> bool:
+        # Never once a worker has died: if the model did that, it would take the client down too.
+        seconds = sum(len(piece) * self.paces[piece.kind].seconds for group in groups for piece in group)
+        return self._may_work_here and not self.retried and seconds < _ROUND_TRIP
+
+    def _deliver(self, groups: _Groups, outcomes: list[Outcome]) -> None:
+        for group, outcome in zip(groups, outcomes, strict=True):
+            rows = sum(map(len, group))
+            if not any(isinstance(part, ModelError) for part in outcome.parts):
+                self.paces[group[0].kind].learn(rows, outcome.seconds)
+            for piece, part in zip(group, outcome.parts, strict=True):
+                if isinstance(part, ModelError):
+                    _abandon(piece.order, str(part))
+                elif not piece.order.is_void:
+                    piece.order.deliver(piece.start, part, outcome.seconds * len(piece) / rows)
+
+    def _retry(self, groups: _Groups, lost: Lost) -> None:
+        """Each piece alone, so that one that kills its worker takes no other repetition with it."""
+        self.retried += 1
+        for piece in (piece for group in groups for piece in group if not piece.order.is_void):
+            deaths, model = piece.deaths + lost.had_started, piece.order.model
+            if deaths < (1 if model in self._killers else _MOST_DEATHS):
+                self._send([[replace(piece, deaths=deaths)]], watched=True)
+                continue
+            self._killers.add(model)
+            _abandon(
+                piece.order,
+                "The worker died each time it ran this repetition's solves. Look in the workers' logs for a crash "
+                "of the model or a lack of memory, and check that one solve fits in cluster.walltime.",
+            )
+
+
+def _stack(group: list[_Piece]) -> Batch:
+    rows = np.concatenate([piece.order.rows[piece.start : piece.stop] for piece in group])
+    return Batch(group[0].order.work, rows, list(accumulate(map(len, group))))
+
+
+def _abandon(order: Order, message: str) -> None:
+    if not order.is_void:
+        order.is_void = True
+        order.fail(message)

@@ -1,0 +1,70 @@
+"""The methods, by the names that users type."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from numpy.random import Generator
+
+from rarehpc.bundled import canonical
+from rarehpc.errors import InputError
+from rarehpc.estimators.methods import cbree, ce, enkf, form, icered, mc, sis, sorm, sus
+from rarehpc.estimators.methods.auto import method as auto
+from rarehpc.estimators.protocol import Estimation, Options, Trace
+from rarehpc.model.problem import Shape
+from rarehpc.validation import check, unknown
+
+
+@dataclass(frozen=True)
+class Definition:
+    title: str
+    estimator: Callable[[Shape, Any, Generator, Trace], Estimation]
+    options: type[Options]
+
+
+METHODS = {
+    "auto": Definition("a given accuracy for the least cost", auto.automatic, auto.AutoOptions),
+    "mc": Definition("Monte Carlo", mc.monte_carlo, mc.MonteCarloOptions),
+    "sus": Definition("subset simulation", sus.subset_simulation, sus.SubsetOptions),
+    "mlsus": Definition("multilevel subset simulation", sus.multilevel_subset_simulation, sus.MultilevelSubsetOptions),
+    "sis": Definition(
+        "sequential importance sampling",
+        sis.sequential_importance_sampling,
+        sis.SequentialOptions,
+    ),
+    "mlsis": Definition(
+        "multilevel sequential importance sampling",
+        sis.multilevel_sequential_importance_sampling,
+        sis.MultilevelSequentialOptions,
+    ),
+    "enkf": Definition("ensemble Kalman filter", enkf.ensemble_kalman, enkf.KalmanOptions),
+    "cbree": Definition("consensus-based rare event estimation", cbree.consensus_based, cbree.ConsensusOptions),
+    "ce": Definition("cross-entropy method", ce.cross_entropy, ce.CrossEntropyOptions),
+    "ice": Definition("improved cross-entropy method", ce.improved_cross_entropy, ce.ImprovedOptions),
+    "icered": Definition(
+        "improved cross-entropy method with dimension reduction",
+        icered.failure_informed,
+        icered.FailureInformedOptions,
+    ),
+    "form": Definition("first-order reliability method", form.first_order, form.FirstOrderOptions),
+    "sorm": Definition("second-order reliability method", sorm.second_order, form.FirstOrderOptions),
+}
+DEFAULT_METHOD = "auto"
+
+
+@dataclass(frozen=True)
+class Method:
+    """A method with checked options."""
+
+    name: str
+    options: Options
+
+    def start(self, shape: Shape, rng: Generator, trace: Trace) -> Estimation:
+        return METHODS[self.name].estimator(shape, self.options, rng, trace)
+
+
+def find_method(name: object, options: Mapping[str, Any]) -> Method:
+    key = canonical(str(name))
+    if key not in METHODS:
+        raise InputError(unknown("method", name, METHODS))
+    return Method(key, check(METHODS[key].options, options, f"method {key}"))

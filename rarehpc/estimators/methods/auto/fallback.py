@@ -1,0 +1,43 @@
+"""The slow ways to an accuracy, which need no fitted density."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+from numpy.random import Generator
+
+from rarehpc.estimators.methods.mc import MonteCarloOptions, monte_carlo
+from rarehpc.estimators.methods.sus import SubsetOptions, subset_simulation
+from rarehpc.estimators.protocol import Estimate, Estimation, Trace
+from rarehpc.estimators.uncertainty import lognormal
+from rarehpc.model.problem import Shape
+
+_SAMPLES = 4000
+_MOST_NUMBERS = 2**23
+_FEWEST_RUNS = 8
+
+
+def count_failures(shape: Shape, rel_error: float, max_calls: float, rng: Generator, trace: Trace) -> Estimation:
+    options = MonteCarloOptions(samples=2**62, target_cov=rel_error, max_calls=max(int(max_calls), 1))
+    return monte_carlo(shape, options, rng, trace)
+
+
+def repeat_subsets(shape: Shape, rel_error: float, rng: Generator, trace: Trace) -> Estimation:
+    """The mean of independent runs. Its CoV is the larger of what they report and what their spread shows."""
+    options = SubsetOptions(samples=max(min(_SAMPLES, _MOST_NUMBERS // shape.dim), 500))
+    runs: list[tuple[float, float]] = []
+    best = Estimate(math.nan)
+    while True:
+        inner = Trace()
+        run = yield from subset_simulation(shape, options, rng, inner)
+        trace.step("subsets", samples=options.samples, probability=run.probability, cov=run.cov)
+        best = run if run.probability > 0 else best
+        runs.append((run.probability, run.cov * run.probability if run.probability > 0 else 0))
+        estimates, errors = np.transpose(runs)
+        if not estimates.mean() > 0:
+            continue
+        variance = max(np.mean((errors / estimates.mean()) ** 2), np.var(estimates / estimates.mean()))
+        mean = lognormal(float(estimates.mean()), math.sqrt(variance / max(len(runs) - 1, 1)))
+        trace.so_far = replace(mean, failures=best.failures, log_weights=best.log_weights)
+        if len(runs) >= _FEWEST_RUNS and mean.cov <= rel_error:
+            return trace.so_far

@@ -1,0 +1,182 @@
+"""Rounds of fitting a density and drawing from it, until one passes its checks and reaches the accuracy."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.random import Generator
+from scipy.special import stdtrit
+
+from rarehpc.arrays import Floats
+from rarehpc.estimators.methods.auto.draws import Draw, Drawer
+from rarehpc.estimators.methods.auto.survey import Survey
+from rarehpc.estimators.protocol import Asking, Estimate, Trace
+from rarehpc.estimators.uncertainty import Z95, lognormal, with_failures
+from rarehpc.sampling.density import log_likelihood_ratio
+from rarehpc.sampling.resampling import resample
+from rarehpc.sampling.subspace import SubspaceDensity, fit_defensively
+from rarehpc.sampling.weights import tail_index
+
+_PILOT = 400
+_COARSE_PILOTS = 4
+_ROUNDS = 8
+_PATIENCE = 3.0  # a round that is under way goes on until its variance is this much worse
+_FIRST_VARIANCE = 3.0  # of one term over the squared mean, that ends the adaptation; it doubles with each round
+_DOUBTFUL_VARIANCE = 40.0
+_BATCH_NUMBERS = 2**22
+_KEPT_POINTS = 1000
+_CHAIN_LENGTH = 8  # distinct witnesses that are worth one independent sample
+_HEAVY_TAIL = 0.5
+_UNSEEN_SHARE = 0.03
+
+
+@dataclass(frozen=True)
+class _Sample:
+    """Failing points with weights that sum to one, worth `size` independent ones."""
+
+    points: Floats
+    weights: Floats
+    size: float
+
+
+class _Tally:
+    """The terms of one density. It keeps few points, so memory does not grow with the accuracy."""
+
+    def __init__(self, is_exact: bool) -> None:
+        self.is_exact = is_exact  # or from the coarse level alone, which is enough to adapt to
+        self.terms = np.empty(0)
+        self.heaviest: Floats | None = None
+        self.failures: list[tuple[Floats, Floats]] = []
+
+    def add(self, draw: Draw) -> None:
+        if np.abs(draw.terms).max() > np.abs(self.terms).max(initial=0):
+            self.heaviest = draw.points[np.abs(draw.terms).argmax()]
+        self.terms = np.append(self.terms, draw.terms)
+        if sum(len(points) for points, _ in self.failures) < 2 * _KEPT_POINTS:
+            self.failures.append((draw.points[draw.proven > 0], np.log(draw.proven[draw.proven > 0])))
+
+    @property
+    def variance(self) -> float:
+        mean = self.terms.mean()
+        return float(np.var(self.terms / mean, ddof=1)) if mean > 0 else math.inf
+
+    @property
+    def cov(self) -> float:
+        return math.sqrt(self.variance / len(self.terms))
+
+    @property
+    def tail_index(self) -> float:
+        return tail_index(np.log(np.abs(self.terms[self.terms != 0])))
+
+    def is_heavy(self, rel_error: float) -> bool:
+        """Whether one term makes much of the allowed error, and larger ones are to be expected."""
+        is_large = np.abs(self.terms).max() > 0.4 * min(rel_error, 0.1) * self.terms.sum()
+        return bool(is_large and not self.tail_index < _HEAVY_TAIL)
+
+    def estimate(self) -> Estimate:
+        points, log_weights = map(np.concatenate, zip(*self.failures, strict=True))
+        # A variance that rests on a few large terms is uncertain itself (Satterthwaite's degrees of freedom).
+        squares = (self.terms / self.terms.mean() - 1) ** 2
+        freedom = 2 * squares.sum() ** 2 / max(float(squares @ squares), 1e-300)
+        wider = lognormal(float(self.terms.mean()), self.cov * float(stdtrit(max(freedom, 2), 0.975)) / Z95)
+        return with_failures(replace(wider, cov=self.cov), points, log_weights)
+
+
+class Rounds:
+    def __init__(
+        self,
+        survey: Survey,
+        drawer: Drawer,
+        rel_error: float,
+        calls_left: Callable[[], float],
+        rng: Generator,
+        trace: Trace,
+    ) -> None:
+        self._survey, self._drawer, self._rel_error, self._calls_left = survey, drawer, rel_error, calls_left
+        self._rng, self._trace = rng, trace
+        count = len(survey.witnesses)
+        self._samples = [_Sample(survey.witnesses, np.ones(count) / max(count, 1), count / _CHAIN_LENGTH)]
+
+    def run(self) -> Asking[Estimate | None]:
+        """None if no density passed. Only the samples of the last one count, so its error bar is a real one."""
+        for number in range(_ROUNDS + 1):
+            density, allowed_variance = self._fit(), _FIRST_VARIANCE * 2 ** (number - 1)
+            tally = _Tally(is_exact=number == 0 or not self._drawer.is_coarse)
+            size = _PILOT * (_COARSE_PILOTS if not tally.is_exact else 2 ** max(number - 2, 0))
+            if not self._drawer.calibrate((yield from self._draw(density, tally, size))):
+                return None
+            is_last = number > 0 and tally.variance <= allowed_variance
+            if is_last:
+                if not tally.is_exact:
+                    tally = _Tally(is_exact=True)
+                    yield from self._draw(density, tally, size)
+                is_last = yield from self._finish(density, tally, _PATIENCE * allowed_variance)
+            unseen = self._unseen_witness(density, tally)
+            figures = {"samples": len(tally.terms), "probability": tally.terms.mean(), "cov": tally.cov}
+            shape = {"directions": len(density.basis), "components": len(density.inside.components)}
+            self._trace.step("importance", **figures, tail_index=tally.tail_index, **shape)
+            if is_last and unseen is None:
+                if tally.variance > _DOUBTFUL_VARIANCE:
+                    self._trace.warn(
+                        "No density fitted the failure region closely, so its rarest parts may be missing and the "
+                        'estimate a little low. Compare with "sus".'
+                    )
+                return tally.estimate()
+            if unseen is not None:
+                yield from self._survey.investigate(unseen)
+            if tally.heaviest is not None and tally.is_heavy(self._rel_error) and tally.variance > 2 * _FIRST_VARIANCE:
+                yield from self._survey.investigate(tally.heaviest)
+        return None
+
+    def _finish(self, density: SubspaceDensity, tally: _Tally, allowed_variance: float) -> Asking[bool]:
+        while tally.variance <= allowed_variance:
+            drawn, needed = len(tally.terms), 1.1 * tally.variance / self._rel_error**2
+            if tally.cov <= self._rel_error and not tally.is_heavy(self._rel_error):
+                return True
+            if drawn > 3 * max(needed, _PILOT):
+                break
+            yield from self._draw(density, tally, int(min(max(needed - drawn, drawn / 4), 8 * drawn)))
+        return False
+
+    def _draw(self, density: SubspaceDensity, tally: _Tally, count: int) -> Asking[Draw]:
+        while True:
+            size = min(count, max(_BATCH_NUMBERS // density.basis.shape[1], 2))
+            draw = yield from self._drawer.draw(density, int(max(min(size, self._calls_left()), 2)), tally.is_exact)
+            tally.add(draw)
+            self._remember(draw)
+            if tally.is_exact and tally.variance < math.inf:
+                self._trace.so_far = tally.estimate()
+            if (count := count - len(draw.points)) < 2:
+                return draw
+
+    def _remember(self, draw: Draw) -> None:
+        weights = draw.ratios * draw.beliefs
+        if not weights.sum() > 0:
+            return
+        rows = np.flatnonzero(weights > 1e-4 * weights.mean())
+        weights = weights[rows]
+        if len(rows) > _KEPT_POINTS:
+            drawn = resample(np.log(weights), _KEPT_POINTS, "systematic", self._rng)
+            rows, copies = np.unique(rows[drawn], return_counts=True)
+            weights = copies.astype(float)
+        weights = weights / weights.sum()
+        self._samples.append(_Sample(draw.points[rows], weights, 1 / float(weights @ weights)))
+        del self._samples[1:-6]
+
+    def _fit(self) -> SubspaceDensity:
+        size = sum(sample.size for sample in self._samples)
+        points = np.vstack([sample.points for sample in self._samples])
+        weights = np.concatenate([sample.weights * sample.size for sample in self._samples]) / max(size, 1e-9)
+        if len(self._samples) > 1:
+            self._survey.subspace.learn(points, weights, size)
+        return fit_defensively(self._survey.subspace, points, weights, size, self._survey.anchors, self._rng)
+
+    def _unseen_witness(self, density: SubspaceDensity, tally: _Tally) -> Floats | None:
+        """Witnesses come from another method. Where their weights are huge, this one has had no samples."""
+        witnesses = self._survey.witnesses
+        if not (len(witnesses) and tally.terms.sum() > 0):
+            return None
+        log_ratios = log_likelihood_ratio(density, witnesses)
+        unseen = np.mean(log_ratios > math.log(0.1 * tally.terms.sum()))
+        return witnesses[log_ratios.argmax()] if unseen > _UNSEEN_SHARE else None

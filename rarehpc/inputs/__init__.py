@@ -1,0 +1,1 @@
+"""The random inputs: distributions, their dependence, and random fields."""

@@ -1,0 +1,156 @@
+"""The map from a standard normal vector to the named physical inputs that g sees."""
+
+import copy
+import math
+from collections.abc import Mapping
+from functools import cached_property
+from itertools import accumulate
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from rarehpc.arrays import Floats
+from rarehpc.errors import InputError
+from rarehpc.inputs.marginals import Marginal
+from rarehpc.inputs.nataf import score_factor
+from rarehpc.inputs.random_field import RandomField
+from rarehpc.validation import unknown
+
+_SHOWN_INPUTS = 20
+_Part = float | Marginal | RandomField
+
+
+class StandardInputs:
+    """No transform: g sees u itself."""
+
+    def __init__(self, dim: int) -> None:
+        self.dim = self.width = dim
+
+    @cached_property
+    def names(self) -> tuple[str, ...]:
+        return tuple(f"u{index}" for index in range(self.dim))
+
+    @cached_property
+    def columns(self) -> dict[str, int | slice]:
+        return {name: index for index, name in enumerate(self.names)}
+
+    def to_physical(self, u: Floats) -> Floats:
+        return u.copy()  # g may write to its argument
+
+    def scores(self, u: Floats) -> dict[str, Floats]:
+        return {name: u[:, index : index + 1] for index, name in enumerate(self.names)}
+
+    def pull_back(self, u: Floats, derivatives: Floats) -> Floats:
+        return derivatives
+
+    def show(self, u: Floats) -> str:
+        return f"u = {_shown(u, _SHOWN_INPUTS)}"
+
+
+class NamedInputs:
+    """Distributions, constants and fields in the user's order. Columns that u lacks count as zeros."""
+
+    def __init__(self, inputs: Mapping[str, Any], correlation: Any) -> None:
+        if not isinstance(inputs, Mapping) or not all(isinstance(name, str) and name for name in inputs):
+            raise InputError('inputs must map names to distributions, as in {"load": scipy.stats.norm(2, 0.3)}.')
+        self._arrange({name: _part(name, given) for name, given in inputs.items()})
+        if self.dim == 0:
+            raise InputError("No input is random. Give at least one of them a distribution.")
+        marginals = {name: part for name, part in self._parts.items() if isinstance(part, Marginal)}
+        self._correlated = [self._variables[name].start for name in marginals]
+        self._factor = None if correlation is None else score_factor(marginals, correlation)
+
+    def replacing(self, inputs: Mapping[str, Any]) -> "NamedInputs":
+        """The same variables, with some constants changed or fields taken at other points."""
+        parts = dict(self._parts)
+        for name, given in inputs.items():
+            if name not in parts:
+                raise InputError(f"A level's inputs: {unknown('input', name, parts)}")
+            new = _part(name, given)
+            if isinstance(new, Marginal) or type(new) is not type(parts[name]) or _terms(new) != _terms(parts[name]):
+                raise InputError(
+                    f"A level cannot replace {name} by {given!r}. It can give a constant another value, or a field "
+                    "other points with field.at(points)."
+                )
+            parts[name] = new
+        replaced = copy.copy(self)
+        replaced._arrange(parts)
+        return replaced
+
+    def to_physical(self, u: Floats) -> Floats:
+        z = self._all_scores(u)
+        x = np.empty((len(u), self.width))
+        for name, part in self._parts.items():
+            x[:, self._values[name]] = part if isinstance(part, float) else part(z[:, self._variables[name]])
+        return x
+
+    def scores(self, u: Floats) -> dict[str, Floats]:
+        z = self._all_scores(u)
+        return {name: z[:, span] for name, span in self._variables.items() if span.stop > span.start}
+
+    def pull_back(self, u: Floats, derivatives: Floats) -> Floats:
+        """The chain rule: derivatives with respect to u, from those with respect to the physical inputs."""
+        z = self._all_scores(u)
+        pulled = np.empty_like(z)
+        for name, part in self._parts.items():
+            span, outer = self._variables[name], derivatives[:, self._values[name]]
+            if isinstance(part, Marginal):
+                pulled[:, span] = outer * part.slope(z[:, span])
+            elif isinstance(part, RandomField):
+                pulled[:, span] = part.pull_back(z[:, span], outer)
+        if self._factor is not None:
+            pulled[:, self._correlated] = pulled[:, self._correlated] @ self._factor
+        return pulled[:, : u.shape[1]]
+
+    def show(self, u: Floats) -> str:
+        x = self.to_physical(u[None])[0]
+        shown = [f"{name} = {_shown(x[column], 6)}" for name, column in self.columns.items()]
+        return ", ".join(shown[:_SHOWN_INPUTS]) + ", ..." * (len(shown) > _SHOWN_INPUTS)
+
+    def _arrange(self, parts: dict[str, _Part]) -> None:
+        fields = {name: len(part) for name, part in parts.items() if isinstance(part, RandomField)}
+        self._parts = parts
+        self._variables = _spans({name: _terms(part) for name, part in parts.items()})
+        self._values = _spans({name: fields.get(name, 1) for name in parts})
+        self.columns = {name: span if name in fields else span.start for name, span in self._values.items()}
+        self.names = tuple(
+            column
+            for name in parts
+            for column in ([f"{name}[{index}]" for index in range(fields[name])] if name in fields else [name])
+        )
+        self.dim, self.width = sum(map(_terms, parts.values())), len(self.names)
+
+    def _all_scores(self, u: Floats) -> Floats:
+        z = np.zeros((len(u), self.dim))
+        z[:, : u.shape[1]] = u
+        if self._factor is not None:
+            z[:, self._correlated] = z[:, self._correlated] @ self._factor.T
+        return z
+
+
+Inputs = StandardInputs | NamedInputs
+
+
+def _part(name: str, given: Any) -> _Part:
+    if isinstance(given, RandomField):
+        return given
+    if not isinstance(given, Real):
+        return Marginal(given, f"The input {name}")
+    if not math.isfinite(given):
+        raise InputError(f"The input {name} is {given}. A constant must be a finite number.")
+    return float(given)
+
+
+def _terms(part: _Part) -> int:
+    return part.terms if isinstance(part, RandomField) else int(isinstance(part, Marginal))
+
+
+def _spans(sizes: dict[str, int]) -> dict[str, slice]:
+    return {name: slice(end - sizes[name], end) for name, end in zip(sizes, accumulate(sizes.values()), strict=True)}
+
+
+def _shown(values: Any, most: int) -> str:
+    if np.ndim(values) == 0:
+        return repr(float(values))
+    return np.array2string(values, separator=", ", threshold=most, max_line_width=999, floatmode="unique")

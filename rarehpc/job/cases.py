@@ -1,0 +1,168 @@
+"""The cases of a sweep: one problem setting with one method setting each."""
+
+import hashlib
+import itertools
+import json
+import math
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from rarehpc.errors import InputError
+from rarehpc.estimators.memory import check_fits
+from rarehpc.estimators.methods import METHODS, Method, find_method
+from rarehpc.model.loading import Origin, build, find_problem, origin_of
+from rarehpc.model.portable import Model
+from rarehpc.store.layout import STATISTICS, VARIABLES, CaseRecord
+from rarehpc.validation import Settings
+
+MOST_CASES = 10_000
+_MOST_LABELS_OF_A_TABLE = 100
+_TAKEN_NAMES = {
+    "case",
+    "repetition",
+    "level",
+    "problem",
+    "method",
+    "reference",
+    "run",
+    "study",
+    *VARIABLES,
+    *STATISTICS,
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Case:
+    model: Model
+    method: Method
+
+    @property
+    def origin(self) -> Origin:
+        origin = origin_of(self.model.problem)
+        assert origin is not None
+        return origin
+
+    @cached_property
+    def key(self) -> str:
+        """Of what differs from the defaults, so that spelling one out, or a new option, makes no new case."""
+        problem, method = _changed(self.origin.settings), _changed(self.method.options)
+        # Tables within an option keep their order: that of a formula's inputs says which variable is which.
+        definition = json.dumps([self.origin.recipe.name, problem, self.method.name, method])
+        return hashlib.sha256(definition.encode()).hexdigest()[:16]
+
+    def record(self, repetitions: int) -> CaseRecord:
+        recipe, settings = self.origin.recipe, self.origin.settings
+        labels = {name: _labels(name, value) for name, value in _plain(settings).items()}
+        options = {label: value for group in labels.values() for label, value in group.items()}
+        options |= _plain(self.method.options)
+        given = [
+            *(label for name in recipe.options for label in labels[name]),
+            *sorted(self.method.options.model_fields_set, key=list(options).index),
+        ]
+        reference = self.model.problem.reference
+        return CaseRecord(
+            key=self.key,
+            problem=recipe.name,
+            method=self.method.name,
+            options=options,
+            given=given,
+            code=recipe.digest,
+            files=self.origin.files_digest,
+            origin=recipe.digest + self.origin.files_digest,
+            reference=None if reference is None else float(reference),
+            levels=len(self.model.shape.dims),
+            repetitions=repetitions,
+        )
+
+
+def expand(problem: Mapping[str, Any], methods: Sequence[Mapping[str, Any]], folder: Path) -> list[Case]:
+    """Every combination of the listed values, each once."""
+    if "formula" in problem and "name" not in problem:
+        problem = {"name": "formula", **problem}
+    count = _count(problem, "problem") * sum(_count(table, "method") for table in methods)
+    if count > MOST_CASES:
+        raise InputError(
+            f"The sweep has {count:,} cases; the limit is {MOST_CASES:,}. Shorten a list, or split the job."
+        )
+    chosen = [find_method(_pop_name(one, "method"), one) for table in methods for one in sweep(table)]
+    models = [Model(build(find_problem(_pop_name(one, "problem"), one, folder))) for one in sweep(problem)]
+    cases: dict[str, Case] = {}
+    for model, method in itertools.product(models, chosen):
+        check_fits(method, model.shape)
+        case = Case(model, method)
+        cases.setdefault(case.key, case)
+    return list(cases.values())
+
+
+def sweep(table: Mapping[str, Any]) -> Iterator[dict[str, Any]]:
+    """Lists are swept in the tables within `table` too. The last list varies fastest."""
+    options = [
+        [one for choice in _choices(key, value) for one in (sweep(choice) if isinstance(choice, dict) else [choice])]
+        for key, value in table.items()
+    ]
+    for values in itertools.product(*options):
+        yield dict(zip(table, values, strict=True))
+
+
+def _choices(key: str, value: Any) -> list[Any]:
+    if not isinstance(value, list):
+        return [value]
+    is_matrix = all(isinstance(row, list) and not any(isinstance(entry, list) for entry in row) for row in value)
+    return [value] if key == "correlation" and is_matrix else value
+
+
+def _count(table: Mapping[str, Any], where: str) -> int:
+    for key, value in table.items():
+        if isinstance(value, list) and not value:
+            raise InputError(f"{where}: {key} = [] leaves no case to run. List at least one value.")
+    return math.prod(
+        sum(_count(choice, f"{where}.{key}") if isinstance(choice, dict) else 1 for choice in _choices(key, value))
+        for key, value in table.items()
+    )
+
+
+def _pop_name(table: dict[str, Any], where: str) -> str:
+    if "name" not in table:
+        raise InputError(f'{where}: name is missing. Add name = "..."; `rarehpc list` shows the built-in ones.')
+    return str(table.pop("name"))
+
+
+def _plain(settings: Settings) -> dict[str, Any]:
+    return dict(json.loads(settings.model_dump_json(by_alias=True, fallback=_describe, warnings=False)))
+
+
+def _describe(value: Any) -> Any:
+    """A default that JSON cannot hold, without the address that differs from run to run."""
+    return value.tolist() if hasattr(value, "tolist") else re.sub(r" at 0x\w+", "", repr(value))
+
+
+def _changed(settings: Settings) -> dict[str, Any]:
+    defaults = _plain(type(settings).model_construct())
+    values = _plain(settings)
+    return {name: values[name] for name in sorted(values) if name not in defaults or defaults[name] != values[name]}
+
+
+def _labels(option: str, value: Any) -> dict[str, Any]:
+    """A table has a label for each entry, so that one that is swept can be selected and plotted."""
+    entries = dict(_entries(option, value))
+    labels = {_label(name): entry for name, entry in entries.items()}
+    return labels if len(labels) == len(entries) <= _MOST_LABELS_OF_A_TABLE else {_label(option): value}
+
+
+def _entries(name: str, value: Any) -> Iterator[tuple[str, Any]]:
+    if not (isinstance(value, dict) and value):
+        yield name, value
+        return
+    for key, entry in value.items():
+        yield from _entries(f"{name}.{key}", entry)
+
+
+def _label(option: str) -> str:
+    """The name of a problem's option in a store, where it stands beside variables and methods' options."""
+    is_taken = option in _TAKEN_NAMES or any(option in method.options.model_fields for method in METHODS.values())
+    safe = re.sub(r"\W", "_", option)
+    return f"problem_{safe}" if is_taken or safe.startswith("_") else safe

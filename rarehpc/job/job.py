@@ -1,0 +1,118 @@
+"""A job file, checked in full before any work starts."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any
+
+from pydantic import BeforeValidator, Field
+
+from rarehpc.bundled import bundled, canonical
+from rarehpc.cluster.settings import ClusterSettings
+from rarehpc.errors import InputError
+from rarehpc.job.cases import Case, expand
+from rarehpc.job.overrides import override
+from rarehpc.job.text import as_table, as_tables, portable_path, read_toml
+from rarehpc.validation import Settings, check, unknown, user_path
+
+MOST_ROWS = 10**7
+
+
+class _Document(Settings):
+    repetitions: Annotated[int, Field(ge=1, le=MOST_ROWS)] = 1
+    seed: Annotated[int, Field(ge=0, lt=2**63)] = 0
+    keep_samples: Annotated[int, Field(ge=0, le=100_000)] = 0
+    store: Annotated[str, Field(min_length=1)] | None = None
+    problem: dict[str, Any]
+    method: Annotated[list[dict[str, Any]], Field(min_length=1), BeforeValidator(as_tables)]
+    cluster: dict[str, Any] = Field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Job:
+    path: Path
+    text: str
+    overrides: dict[str, Any]
+    repetitions: int
+    seed: int
+    store: Path
+    cases: list[Case]
+    cluster: ClusterSettings
+    keep_samples: int
+
+
+def builtin_jobs() -> dict[str, Path]:
+    return bundled("jobs", ".toml")
+
+
+def site_profiles() -> dict[str, Path]:
+    return bundled("slurm", ".toml")
+
+
+def load_job(
+    name: str | os.PathLike[str], overrides: Mapping[str, Any] | None = None, folder: Path | None = None
+) -> Job:
+    """`overrides` has keys such as "method.samples". The files that it names start from `folder`, or its own."""
+    path = _find(os.fspath(name), builtin_jobs(), Path(), "job")
+    folder = folder or path.resolve().parent
+    text, tables = read_toml(path)
+    for key, convert in ("problem", as_table), ("method", as_tables):
+        if key in tables:
+            tables[key] = convert(tables[key])
+    for section, key in (None, "store"), ("problem", "name"), ("cluster", "profile"):
+        table = tables if section is None else tables.get(section)
+        if isinstance(table, dict) and key in table:
+            table[key] = portable_path(table[key], f"{path.name}: {key}")
+    for key, value in (overrides or {}).items():
+        override(tables, key, value)
+    for key, header in ("problem", "[problem]"), ("method", "[[method]]"):
+        if key not in tables and tables.keys() <= _Document.model_fields.keys():
+            raise InputError(f'{path.name} has no {header} table. Add one, with name = "..."; see `rarehpc init`.')
+    document = check(_Document, tables, path.name)
+    _refuse_misplaced([*document.method, document.cluster], path.name)
+    changed = (overrides or {}).keys() & {"cluster.workers", "cluster.kind"}
+    if changed == {"cluster.workers"} and canonical(str(document.cluster.get("kind"))) == "serial":
+        document.cluster["kind"] = "local"
+    cluster = _cluster(document.cluster, folder)
+    cases = expand(document.problem, document.method, folder)
+    if len(cases) * document.repetitions > MOST_ROWS:
+        raise InputError(
+            f"{len(cases)} cases x {document.repetitions} repetitions is more than a store holds ({MOST_ROWS:,} rows). "
+            "Split the job."
+        )
+    store = user_path(document.store or f"results/{path.stem}.zarr")
+    return Job(
+        path,
+        text,
+        dict(overrides or {}),
+        document.repetitions,
+        document.seed,
+        store,
+        cases,
+        cluster,
+        document.keep_samples,
+    )
+
+
+def _refuse_misplaced(tables: list[dict[str, Any]], where: str) -> None:
+    for key in "repetitions", "seed", "store", "keep_samples":
+        if any(key in table for table in tables):
+            raise InputError(f"{where}: {key} belongs to the whole job. Move it above the first [table].")
+
+
+def _find(name: str, builtins: dict[str, Path], folder: Path, kind: str) -> Path:
+    path = user_path(name, folder)
+    if path.is_file() or path.suffix or "/" in name:
+        return path
+    if canonical(name) not in builtins:
+        raise InputError(f"{unknown(kind, name, builtins)} Or give the path of a .toml file.")
+    return builtins[canonical(name)]
+
+
+def _cluster(table: dict[str, Any], folder: Path) -> ClusterSettings:
+    if isinstance(table.get("profile"), str):
+        _, profile = read_toml(_find(table["profile"], site_profiles(), folder, "profile"))
+        shared = profile.get("cluster", profile)
+        table = (shared if isinstance(shared, dict) else profile) | table
+    return check(ClusterSettings, table, "cluster")

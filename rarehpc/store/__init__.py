@@ -1,0 +1,1 @@
+"""The Zarr format: its layout, its lock, durable writes, and reading."""

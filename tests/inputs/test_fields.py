@@ -1,0 +1,105 @@
+import numpy as np
+import pytest
+from scipy import special, stats
+from scipy.spatial.distance import cdist
+
+import rarehpc as rh
+from rarehpc.inputs import random_field
+
+POINTS = np.random.default_rng(0).random((40, 2))
+GRID = np.stack(np.meshgrid(*2 * [np.linspace(0, 1, 12)]), axis=-1).reshape(-1, 2)
+
+
+def modes(field):
+    return field(np.eye(field.terms))
+
+
+def matern(r, nu):
+    s = np.sqrt(2 * nu) * np.maximum(r, 1e-12)
+    return 2 ** (1 - nu) / special.gamma(nu) * s**nu * special.kv(nu, s)
+
+
+@pytest.mark.parametrize(
+    ("kernel", "nu", "correlation"),
+    [
+        ("exponential", 1.5, lambda r: np.exp(-r)),
+        ("squared_exponential", 1.5, lambda r: np.exp(-(r**2) / 2)),
+        *[("Matérn", nu, lambda r, nu=nu: matern(r, nu)) for nu in (0.5, 1.0, 1.5, 2.5, 7)],
+    ],
+)
+def test_all_terms_give_the_kernels_covariance(kernel, nu, correlation):
+    lengths = np.array([0.2, 0.7])
+    field = rh.RandomField(POINTS, kernel, length=lengths, smoothness=nu, terms=len(POINTS))
+    wanted = correlation(cdist(POINTS / lengths, POINTS / lengths))
+    np.testing.assert_allclose(modes(field).T @ modes(field), wanted, atol=1e-8)
+
+
+def test_numerical_and_analytic_eigenvalues_agree():
+    x = (np.arange(400) + 0.5) / 400
+    analytic = rh.ExponentialField(0.3, 8).on_line(x)(np.eye(8))
+    numerical = modes(rh.RandomField(x, length=0.3, terms=8))
+    np.testing.assert_allclose(np.mean(numerical**2, axis=1), np.mean(analytic**2, axis=1), rtol=2e-3)
+
+
+def test_the_analytic_field_on_the_square_has_the_product_covariance():
+    x = np.array([0.1, 0.45, 0.9])
+    values = rh.ExponentialField(2.0, 600).on_grid(x, x[:2])(np.eye(600)).reshape(600, -1)
+    points = np.stack(np.meshgrid(x, x[:2]), axis=-1).reshape(-1, 2)
+    np.testing.assert_allclose(values.T @ values, np.exp(-cdist(points, points, "cityblock") / 2), atol=0.01)
+
+
+def test_the_fewest_terms_that_keep_the_variance_are_taken():
+    field = rh.RandomField(GRID, "matern", length=0.3, variance=0.9)
+    shorter = rh.RandomField(GRID, "matern", length=0.3, terms=field.terms - 1)
+    assert shorter.kept_variance < 0.9 <= field.kept_variance
+    np.testing.assert_allclose(modes(shorter), field(np.eye(shorter.terms)), atol=1e-12)
+
+
+def test_rounding_does_not_change_the_modes_of_a_symmetric_mesh():
+    """Workers on other processors must agree on what u means, although eigenvalues come in equal pairs."""
+    rounded = GRID + 1e-15 * np.random.default_rng(1).standard_normal(GRID.shape)
+    here, there = (modes(rh.RandomField(points, length=0.3, terms=60)) for points in (GRID, rounded))
+    np.testing.assert_allclose(here, there, atol=1e-8)
+
+
+def test_the_field_at_other_points_is_the_same_field():
+    field = rh.RandomField(GRID, "squared-exponential", length=0.4, terms=40)
+    np.testing.assert_allclose(modes(field.at(GRID[::7])), modes(field)[:, ::7], atol=1e-9)
+    across = modes(field).T @ modes(field.at(POINTS))
+    np.testing.assert_allclose(across, np.exp(-(cdist(GRID, POINTS) ** 2) / 2 / 0.4**2), atol=1e-3)
+
+
+def test_many_points_are_expanded_from_a_subset(monkeypatch):
+    monkeypatch.setattr(random_field, "_SUPPORT_POINTS", 200)
+    points = np.random.default_rng(2).random((3000, 2))
+    some = modes(rh.RandomField(points, "matern", length=0.5, variance=0.995))[:, ::50]
+    np.testing.assert_allclose(some.T @ some, matern(cdist(points[::50], points[::50]) / 0.5, 1.5), atol=0.03)
+    with pytest.raises(rh.InputError, match=r"more than 200 terms.*unit of length"):
+        rh.RandomField(points, length=1e-3)
+
+
+def test_the_marginal_maps_the_gaussian_field_and_repeated_points_agree():
+    points, u = [0, 0.5, 0.5, 1], np.random.default_rng(3).standard_normal((5, 4))
+    gaussian = rh.RandomField(points, length=1, terms=4)(u)
+    lognormal = rh.RandomField(points, length=1, terms=4, marginal=stats.lognorm(0.3, scale=2))(u)
+    np.testing.assert_allclose(lognormal, 2 * np.exp(0.3 * gaussian))
+    np.testing.assert_allclose(gaussian[:, 1], gaussian[:, 2])
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"kernel": "exponental"}, "Did you mean 'exponential'"),
+        ({"length": 0}, "number > 0"),
+        ({"length": [1, 2, 3]}, "each of the 2 axes"),
+        ({"terms": 41}, "from 1 to 40"),
+        ({"variance": 95}, "<= 1"),
+        ({"smoothness": 0}, "> 0"),
+        ({"points": POINTS.T}, "Transpose"),
+        ({"points": [0, np.nan]}, "finite"),
+        ({"marginal": 3}, "no distribution"),
+    ],
+)
+def test_a_bad_field_is_explained(options, message):
+    with pytest.raises(rh.InputError, match=message):
+        rh.RandomField(**{"points": POINTS, "length": 1} | options)
