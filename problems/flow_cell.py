@@ -34,7 +34,7 @@ def problem(
     levels = [level(4 * 2**k, dim, backend, tracking) for k, dim in enumerate(dims)]
     if (finest_level, tracking) != (5, "euler"):
         return rh.Problem(levels=levels)
-    return rh.Problem(levels=levels, reference=4.65e-7, reference_source="importance sampling, CoV 2.5 %")
+    return rh.Problem(levels=levels, reference=4.82e-7, reference_source="importance sampling, CoV 0.5 %")
 
 
 def level(cells: int, dim: int, backend: str, tracking: Tracking) -> rh.Level:

@@ -16,6 +16,7 @@ import numpy as np
 from rarehpc.engine.engine import Repetition
 from rarehpc.errors import InputError
 from rarehpc.job.job import Job
+from rarehpc.model.editions import have_same_g
 from rarehpc.store.layout import CaseRecord, Manifest
 
 _PACKAGES = (
@@ -48,14 +49,15 @@ def merged_manifest(job: Job, stored: Manifest, results: np.ndarray, accept_edit
         new = case.record(job.repetitions)
         if new.key not in places:
             # Beside cases of the old code, a new one would be compared with them as if it were the same model.
-            if new.problem in in_use and in_use[new.problem].code != new.code and not accept_edits:
+            if new.problem in in_use and not (accept_edits or _has_same_code(in_use[new.problem], new)):
                 raise _edited(job, in_use[new.problem])
             manifest.cases.append(new)
         else:
             old = manifest.cases[places[new.key]]
             if results[places[new.key]].any():
                 _check_unchanged(job, old, new, accept_edits)
-            new.origin = old.origin if accept_edits or (old.code, old.files) == (new.code, new.files) else new.origin
+            if accept_edits or _has_same_g(old, new):
+                new.origin = old.origin
             new.given = list(dict.fromkeys(old.given + new.given))
             new.repetitions, new.levels = max(old.repetitions, new.repetitions), max(old.levels, new.levels)
             manifest.cases[places[new.key]] = new
@@ -70,8 +72,16 @@ def _check_unchanged(job: Job, old: CaseRecord, new: CaseRecord, accept_edits: b
                 f"The default of {name} was {old.options[name]!r} when {job.store} was made, and is "
                 f"{new.options[name]!r} now. Give another store with --store."
             )
-    if (old.code, old.files) != (new.code, new.files) and not accept_edits:
+    if not (accept_edits or _has_same_g(old, new)):
         raise _edited(job, old)
+
+
+def _has_same_code(old: CaseRecord, new: CaseRecord) -> bool:
+    return have_same_g(new.problem, old.code, new.code)
+
+
+def _has_same_g(old: CaseRecord, new: CaseRecord) -> bool:
+    return _has_same_code(old, new) and old.files == new.files
 
 
 def _edited(job: Job, old: CaseRecord) -> InputError:

@@ -1,0 +1,82 @@
+"""Studies that the released version left half finished go on with the same command.
+
+In each store of the archive, SIGTERM stopped the second of three repetitions. uninterrupted.json has the solves made
+until then, and what that version found when it was left alone.
+"""
+
+import json
+import shutil
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import rarehpc as rh
+from rarehpc import bundled
+from rarehpc.model.editions import known_editions
+from rarehpc.model.evaluator import Evaluator
+from rarehpc.model.loading import builtin_problems, find_problem
+from support import ROOT, command
+
+
+@pytest.fixture
+def uninterrupted(folder):
+    with zipfile.ZipFile(ROOT / "tests/data/half-finished-0e50e6c.zip") as archive:
+        archive.extractall()
+    return json.loads(Path("uninterrupted.json").read_text())
+
+
+@pytest.fixture
+def solves(monkeypatch):
+    """The size of each call of the real model."""
+    sizes, call = [], Evaluator._call
+
+    def counted(self, name, function, u, *more):
+        sizes.append(len(u))
+        return call(self, name, function, u, *more)
+
+    monkeypatch.setattr(Evaluator, "_call", counted)
+    return sizes
+
+
+@pytest.mark.parametrize("name", ["formula-sus", "formula-auto", "flow-cell"])
+def test_a_study_goes_on_without_a_flag_and_repeats_no_solve(name, uninterrupted, solves, capfd):
+    before, expected = rh.open_results(f"{name}.zarr"), uninterrupted[name]
+    assert before.done.values.tolist() == [[True, False, False]]
+
+    status, _, errors = command(capfd, "run", f"{name}.toml")
+
+    assert status == 0, errors
+    after = rh.open_results(f"{name}.zarr")
+    assert after.sizes["case"] == 1
+    assert after.history[0, 0] == before.history[0, 0]
+    np.testing.assert_allclose(after.probability[0], expected["probability"], rtol=1e-6)
+    assert after.calls[0].values.tolist() == expected["calls"]
+    assert sum(solves) == sum(expected["calls"]) - expected["solved"]
+
+
+def test_the_store_takes_the_new_reference_and_new_cases(uninterrupted, capfd):
+    assert rh.open_results("flow-cell.zarr").reference.values.tolist() == [4.65e-7]
+    status, _, errors = command(capfd, "run", "flow-cell.toml", "--set", "method.samples=[50, 20]")
+    assert status == 0, errors
+    assert rh.open_results("flow-cell.zarr").reference.values.tolist() == [4.82e-7, 4.82e-7]
+
+
+def test_a_users_edit_of_a_built_in_problem_is_refused(uninterrupted, folder, monkeypatch, capfd):
+    shutil.copytree(ROOT / "problems", folder / "checkout/problems")
+    edited = folder / "checkout/problems/flow_cell.py"
+    edited.write_text(edited.read_text().replace("SHORTEST_TIME = 0.03", "SHORTEST_TIME = 0.04"))
+    monkeypatch.setattr(bundled, "_PACKAGE", folder / "checkout/rarehpc")
+    status, _, errors = command(capfd, "run", "flow-cell.toml")
+    assert status == 2
+    assert "has changed" in errors
+
+
+@pytest.mark.parametrize("name", builtin_problems())
+def test_each_built_in_file_is_a_known_edition(name):
+    digest = find_problem(name, {}, ROOT).digest
+    assert any(digest in line for line in known_editions(name)), (
+        f"Add {digest} to this problem's file in problems/editions: to its last line if g is unchanged, otherwise "
+        "as a new line."
+    )
