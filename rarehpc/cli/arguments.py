@@ -37,7 +37,7 @@ def parse_changes(changes: list[str] | None) -> dict[str, Any]:
 
 def split_changes(changes: list[str] | None, problem: str, method: str) -> tuple[dict[str, Any], dict[str, Any]]:
     """The options of the problem and of the method. A key needs its prefix only if both have it."""
-    from rarehpc.estimators.methods import METHODS, find_method
+    from rarehpc.estimators.methods import METHODS, YIELDING_OPTIONS, find_method
     from rarehpc.model.loading import find_problem, option_model
     from rarehpc.validation import unknown
 
@@ -48,6 +48,9 @@ def split_changes(changes: list[str] | None, problem: str, method: str) -> tuple
         if owner not in chosen or not name:
             model = option_model(find_problem(problem, {}, Path.cwd()))
             of_problem = [str(field.alias) for field in model.model_fields.values()]
+            if key in of_problem and key in YIELDING_OPTIONS:
+                chosen["problem"][key] = value
+                continue
             if key in of_problem and key in of_method:
                 raise InputError(f"Both the problem and the method have {key}. Write problem.{key} or method.{key}.")
             if key not in of_problem + of_method and model.model_config.get("extra") != "allow":

@@ -15,6 +15,7 @@ NAN_VALUES = {"raise": math.nan, "fail": -math.inf, "safe": math.inf}  # what st
 
 class Connector(ABC):
     files: tuple[Path, ...] = ()
+    is_external = False  # another process solves, so each call is taken to be costly
 
     @abstractmethod
     def connect(self, columns: Columns) -> LimitState:

@@ -41,6 +41,8 @@ class ExternalProgram(Connector):
     raises. Its folder is then kept, and `on_error` says what it means: an error, a failure or a safe point.
     """
 
+    is_external = True
+
     def __init__(
         self,
         command: str | Sequence[_PathLike],

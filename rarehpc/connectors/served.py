@@ -22,6 +22,8 @@ class UMBridge(Connector):
     vectors joined into one array and the inputs by name, and returns g. By default g is the outputs.
     """
 
+    is_external = True
+
     def __init__(
         self,
         url: str,

@@ -59,16 +59,24 @@ class Driver:
                 self._memory.on_mismatch()
                 self.start()
                 return
-            values = self._values = np.empty(request.points.shape if request.gradient else len(request.points))
-            missing = np.ones(len(values), bool)
+            self._values = np.full(request.answer_shape, np.nan)
+            missing = np.ones(len(request.points), bool)
             for entry in entries:
-                rows = slice(entry.start, entry.start + entry.rows)
-                values[rows], missing[rows] = entry.values.reshape(values[rows].shape), False
+                self._place(
+                    entry.start, entry.values.reshape(entry.rows, -1) if self._values.ndim > 1 else entry.values
+                )
+                missing[entry.start : entry.start + entry.rows] = False
                 self.seconds += entry.seconds
             if missing.any():
                 self._order(request, missing)
                 return
+            values = self._values
         self._on_end(self)
+
+    def _place(self, start: int, values: Floats) -> None:
+        if values.ndim > 1 and values.shape[1] > self._values.shape[1]:  # the first news of a system's size
+            self._values = np.repeat(self._values[:, :1], values.shape[1], axis=1)
+        self._values[start : start + len(values)] = values
 
     def _step(self, values: Floats | None) -> Request | None:
         start = time.perf_counter()
@@ -83,7 +91,7 @@ class Driver:
     def _order(self, request: Request, missing: np.ndarray) -> None:
         self._missing = int(missing.sum())
         self.largest_request = max(self.largest_request, len(missing))
-        work = Solve(request.level, request.gradient, request.tolerant)
+        work = Solve(request.level, request.gradient, request.tolerant, request.components)
         order = Order(self._model, work, request.points, self._receive, self._fail)
         for start, stop in np.flatnonzero(np.diff(missing, prepend=False, append=False)).reshape(-1, 2).tolist():
             self._dispatcher.add(order, start, stop, self._urgent)
@@ -91,7 +99,7 @@ class Driver:
     def _receive(self, start: int, values: Floats, seconds: float) -> None:
         if self._memory and self.run.request:
             self._memory.journal.add(self._memory.owner, self._number, self.run.request, start, values, seconds)
-        self._values[start : start + len(values)] = values
+        self._place(start, values)
         self._missing -= len(values)
         self.seconds += seconds
         if not self._missing:

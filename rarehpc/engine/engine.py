@@ -67,7 +67,8 @@ class Engine:
 
     def _finest_pace(self, model: Model) -> float:
         """The study's own first solves are the timed probe, so none is wasted."""
-        return self.dispatcher.paces[model, Solve(model.shape.finest, False)].best
+        kinds = Solve(model.shape.finest), Solve(model.shape.finest, tolerant=True, components=True)
+        return min(self.dispatcher.paces[model, kind].best for kind in kinds)
 
     def _goes_whole(self, repetition: Repetition) -> bool:
         if self._journal.has_replay(repetition.owner):

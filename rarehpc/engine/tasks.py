@@ -13,10 +13,11 @@ from numpy.random import Generator
 from threadpoolctl import ThreadpoolController
 
 from rarehpc.errors import ModelError, RarehpcError, describe
+from rarehpc.estimators.answers import answer
 from rarehpc.estimators.methods import Method
 from rarehpc.estimators.protocol import Request
 from rarehpc.estimators.result import Result
-from rarehpc.estimators.run import Run, answer
+from rarehpc.estimators.run import Run
 from rarehpc.model.loading import Recipe, build
 from rarehpc.model.problem import Problem, shape_of
 
@@ -39,9 +40,10 @@ class Solve:
     level: int
     gradient: bool = False
     tolerant: bool = False
+    components: bool = False
 
     def __call__(self, problem: Problem, points: np.ndarray) -> Any:
-        return answer(problem, Request(points, self.level, self.gradient, self.tolerant))
+        return answer(problem, Request(points, self.level, self.gradient, self.tolerant, self.components))
 
 
 @dataclass(frozen=True)

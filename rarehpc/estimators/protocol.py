@@ -28,6 +28,7 @@ Components = Annotated[int, Field(ge=1, le=100)] | Literal["auto"]
 class Request:
     """Answered by one value of g per point or, with `gradient`, one row of derivatives.
 
+    With `components`, each point gets a row with the g of each component of a system, or with g alone.
     A `tolerant` one is for trial points far outside the inputs' range: where the model fails, it gets NaN.
     """
 
@@ -35,6 +36,14 @@ class Request:
     level: int
     gradient: bool = False
     tolerant: bool = False
+    components: bool = False
+
+    @property
+    def answer_shape(self) -> tuple[int, ...]:
+        """Rows of components may be longer: only the model knows how many it has."""
+        if self.gradient:
+            return self.points.shape
+        return (len(self.points), 1) if self.components else (len(self.points),)
 
 
 @dataclass(frozen=True)
@@ -59,6 +68,32 @@ class Options(Settings):
     max_calls: Annotated[int, Field(ge=1)] | None = None
 
 
+@dataclass(frozen=True)
+class Solves:
+    """Points of one level in standard normal space, each with a row of components. A failed solve has NaN."""
+
+    points: Floats
+    level: int
+    components: Floats
+
+
+@dataclass(frozen=True)
+class Past:
+    """What a run starts from, besides its seed.
+
+    `goals` are the options of the earlier runs that this one continues, oldest first. They differ from its own in
+    `max_calls` and `rel_error` alone. The estimator first asks for exactly what those runs asked for, so that their
+    values can be replayed, and then goes on.
+
+    The rest is for a run that learns. `known` solves were made elsewhere. `paid` solves are the run's own, from an
+    attempt that can no longer be replayed; they count as calls.
+    """
+
+    goals: tuple[Options, ...] = ()
+    known: tuple[Solves, ...] = ()
+    paid: tuple[Solves, ...] = ()
+
+
 @dataclass
 class Trace:
     """What an estimator reports while it runs. `so_far` becomes the result if the budget ends it."""
@@ -66,6 +101,7 @@ class Trace:
     history: list[dict[str, Any]] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     so_far: Estimate = Estimate(math.nan)
+    past: Past = field(default_factory=Past)
 
     def step(self, kind: str, **figures: Any) -> None:
         plain = {name: np.asarray(figure).tolist() for name, figure in figures.items()}

@@ -1,6 +1,5 @@
 """One run of an estimator, with the accounting and the budget that all methods share."""
 
-import contextlib
 import math
 from dataclasses import replace
 
@@ -8,10 +7,10 @@ import numpy as np
 from numpy.random import Generator
 
 from rarehpc.arrays import Floats
-from rarehpc.errors import ModelError
+from rarehpc.estimators.answers import answer
 from rarehpc.estimators.insight import in_users_terms
 from rarehpc.estimators.methods import Method
-from rarehpc.estimators.protocol import Estimate, Request, Trace
+from rarehpc.estimators.protocol import Estimate, Past, Request, Trace
 from rarehpc.estimators.result import Result
 from rarehpc.model.problem import Problem, Shape
 
@@ -23,20 +22,28 @@ _EXPLANATIONS = {
     "unconverged": "max_iterations ran out before the method converged, so do not rely on the estimate.",
     "stalled": "The method stopped making progress, so do not rely on the estimate. Try another method.",
 }
+_WAY_OUT = 'Raise max_calls, or use the method "auto" with learn=True, which answers from a few hundred solves.'
 
 
 class Run:
     """Start with `advance(None)`, answer each `request` with `advance` until it is None, then take `result()`."""
 
-    def __init__(self, method: Method, shape: Shape, rng: Generator) -> None:
+    def __init__(self, method: Method, shape: Shape, rng: Generator, past: Past | None = None) -> None:
         self._method, self._shape = method, shape
-        self._trace = Trace()
+        self._trace = Trace(past=past or Past())
         self._estimator = method.start(shape, rng, self._trace)
         self._calls = [0] * len(shape.dims)
+        for solves in self._trace.past.paid:
+            self._calls[solves.level] += len(solves.points)
         self._gradient_calls = [0] * len(shape.dims)
         self._estimate = Estimate(math.nan)
         self.request: Request | None = None
         self.error: str | None = None
+
+    @property
+    def so_far(self) -> Estimate:
+        """The best estimate at this moment."""
+        return self._estimate if self.request is None else self._trace.so_far
 
     def advance(self, values: Floats | None) -> None:
         if self.request is not None:
@@ -45,7 +52,7 @@ class Run:
         try:
             request = self._estimator.send(values)  # type: ignore[arg-type]
             while not len(request.points):
-                request = self._estimator.send(np.empty(request.points.shape if request.gradient else 0))
+                request = self._estimator.send(np.empty(request.answer_shape))
         except StopIteration as end:
             self.request, self._estimate = None, end.value
             return
@@ -65,13 +72,20 @@ class Run:
         self._estimator.close()
         self.request, self.error, self._estimate = None, message, Estimate(math.nan, status="error")
 
+    def _explanation(self, status: str) -> str:
+        if status != "budget":
+            return _EXPLANATIONS[status]
+        if self._method.learns(self._shape):
+            return "max_calls ran out before the CoV came down to rel_error."
+        return f"{_EXPLANATIONS[status]} {_WAY_OUT}"
+
     def result(self, problem: Problem | None = None, most_samples: int | None = None) -> Result:
         """With the `problem`, it also describes failure in that problem's units."""
         estimate, warnings = self._estimate, list(self._trace.warnings)
         if self.error is not None:
             warnings.insert(0, self.error)
         elif estimate.status in _EXPLANATIONS:
-            warnings.insert(0, _EXPLANATIONS[estimate.status])
+            warnings.insert(0, self._explanation(estimate.status))
         elif estimate.cov > _DOUBTFUL_COV:
             warnings.append(
                 f"The CoV is above {_DOUBTFUL_COV}, so the estimate gives only the order of magnitude. "
@@ -90,18 +104,3 @@ class Run:
             history=self._trace.history,
             **({} if problem is None else in_users_terms(estimate, problem, most_samples)),
         )
-
-
-def answer(problem: Problem, request: Request) -> Floats:
-    evaluate = problem.evaluate_gradient if request.gradient else problem.evaluate
-    if not request.tolerant:
-        return evaluate(request.points, request.level)
-    answers = np.full(request.points.shape if request.gradient else len(request.points), np.nan)
-    with np.errstate(all="ignore"):
-        try:
-            return evaluate(request.points, request.level)
-        except ModelError:
-            for row, point in enumerate(request.points if len(answers) > 1 else []):
-                with contextlib.suppress(ModelError):
-                    answers[row] = evaluate(point[None], request.level)[0]
-    return answers

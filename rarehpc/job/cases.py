@@ -13,7 +13,8 @@ from typing import Any
 
 from rarehpc.errors import InputError
 from rarehpc.estimators.memory import check_fits
-from rarehpc.estimators.methods import METHODS, Method, find_method
+from rarehpc.estimators.methods import METHODS, YIELDING_OPTIONS, Method, find_method
+from rarehpc.estimators.methods.auto.options import AutoOptions
 from rarehpc.model.loading import Origin, build, find_problem, origin_of
 from rarehpc.model.portable import Model
 from rarehpc.store.layout import STATISTICS, VARIABLES, CaseRecord
@@ -50,18 +51,35 @@ class Case:
     def key(self) -> str:
         """Of what differs from the defaults, so that spelling one out, or a new option, makes no new case."""
         problem, method = _changed(self.origin.settings), _changed(self.method.options)
+        if isinstance(self.method.options, AutoOptions):
+            # By what it does, not by what was written: rows with and without learning never share a case.
+            method = {name: value for name, value in method.items() if name != "learn"}
+            if self.method.learns(self.model.shape):
+                method["learn"] = True
         # Tables within an option keep their order: that of a formula's inputs says which variable is which.
         definition = json.dumps([self.origin.recipe.name, problem, self.method.name, method])
         return hashlib.sha256(definition.encode()).hexdigest()[:16]
+
+    def without_learning(self) -> "Case":
+        """As a version that could not learn ran it, if the job leaves `learn` to its default."""
+        options = self.method.options
+        if not isinstance(options, AutoOptions) or options.learn is not None:
+            return self
+        plain = AutoOptions.model_construct(options.model_fields_set, **dict(options) | {"learn": False})
+        return Case(self.model, Method(self.method.name, plain))
 
     def record(self, repetitions: int) -> CaseRecord:
         recipe, settings = self.origin.recipe, self.origin.settings
         labels = {name: _labels(name, value) for name, value in _plain(settings).items()}
         options = {label: value for group in labels.values() for label, value in group.items()}
-        options |= _plain(self.method.options)
+        of_method = _plain(self.method.options)
+        if isinstance(self.method.options, AutoOptions):
+            of_method["learn"] = self.method.learns(self.model.shape)
+        method_labels = {name: f"method_{name}" if name in options else name for name in of_method}
+        options |= {method_labels[name]: value for name, value in of_method.items()}
         given = [
             *(label for name in recipe.options for label in labels[name]),
-            *sorted(self.method.options.model_fields_set, key=list(options).index),
+            *(label for name, label in method_labels.items() if name in self.method.options.model_fields_set),
         ]
         reference = self.model.problem.reference
         return CaseRecord(
@@ -163,6 +181,7 @@ def _entries(name: str, value: Any) -> Iterator[tuple[str, Any]]:
 
 def _label(option: str) -> str:
     """The name of a problem's option in a store, where it stands beside variables and methods' options."""
-    is_taken = option in _TAKEN_NAMES or any(option in method.options.model_fields for method in METHODS.values())
+    of_methods = {name for method in METHODS.values() for name in method.options.model_fields}
+    is_taken = option in _TAKEN_NAMES or option in of_methods - YIELDING_OPTIONS
     safe = re.sub(r"\W", "_", option)
     return f"problem_{safe}" if is_taken or safe.startswith("_") else safe

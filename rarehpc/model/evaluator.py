@@ -1,8 +1,7 @@
 """Calling one level's g and gradient, and checking what they return."""
 
 from collections.abc import Callable
-from numbers import Integral
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 
@@ -10,8 +9,8 @@ from rarehpc.arrays import Floats
 from rarehpc.connectors.connector import NAN_VALUES, Connector, LimitState
 from rarehpc.errors import InputError, ModelError, describe
 from rarehpc.inputs.inputs import Inputs
+from rarehpc.model.system import System, stack_components
 
-System = Literal["series", "parallel"] | int
 _NUMBERS_PER_CALL = 2**23  # a field turns a few variables into many values
 
 
@@ -28,12 +27,6 @@ class Evaluator:
         vectorized: bool,
         on_nan: str,
     ) -> None:
-        is_count = isinstance(system, Integral) and not isinstance(system, bool) and int(system) >= 1
-        if not (is_count or system in (None, "series", "parallel")):
-            raise InputError(
-                f'system = {system!r} is not allowed. Use "series", "parallel", or the number of components that '
-                "must fail."
-            )
         self.inputs, self.dim = inputs, dim
         self._is_connected = isinstance(g, Connector)
         self._g = g.connect(inputs.columns) if isinstance(g, Connector) else g
@@ -42,20 +35,23 @@ class Evaluator:
     def values(self, u: Floats) -> Floats:
         return self._in_blocks(self._values, u) if len(u) else np.empty(0)
 
+    def components(self, u: Floats) -> Floats:
+        return stack_components([self._components(block) for block in self._blocks(u)]) if len(u) else np.empty((0, 1))
+
     def gradients(self, u: Floats) -> Floats:
         return self._in_blocks(self._gradients, u) if len(u) else np.empty(u.shape)
 
     def _in_blocks(self, compute: Callable[[Floats], Floats], u: Floats) -> Floats:
+        blocks = self._blocks(u)
+        return compute(u) if len(blocks) == 1 else np.concatenate([compute(block) for block in blocks])
+
+    def _blocks(self, u: Floats) -> list[Floats]:
         rows = max(1, _NUMBERS_PER_CALL // self.inputs.width)
-        if len(u) <= rows:
-            return compute(u)
-        return np.concatenate([compute(u[start : start + rows]) for start in range(0, len(u), rows)])
+        return [u[start : start + rows] for start in range(0, len(u), rows)]
 
     def _values(self, u: Floats) -> Floats:
         components = self._components(u)
-        if self._system is None:
-            return components[:, 0]
-        return components[np.arange(len(u)), self._deciding(components)]
+        return components[:, 0] if self._system is None else self._system.values(components)
 
     def _components(self, u: Floats) -> Floats:
         """The values of g, with a column for each component of a system."""
@@ -80,16 +76,6 @@ class Evaluator:
             )
         return np.where(missing, NAN_VALUES[self._on_nan], values)
 
-    def _deciding(self, components: Floats) -> np.ndarray:
-        """The component whose failure completes the system's: the k-th lowest where k must fail."""
-        count = components.shape[1]
-        needed = 1 if self._system == "series" else count if self._system == "parallel" else int(self._system or 1)
-        if count == 1 and np.isinf(components).all():  # calls that failed as a whole
-            needed = 1
-        if needed > count:
-            raise ModelError(f"system = {needed} needs as many components, but g returned {count}. Lower it.")
-        return np.argpartition(components, needed - 1, axis=1)[:, needed - 1]
-
     def _gradients(self, u: Floats) -> Floats:
         if self._gradient is None:
             raise InputError("This level has no gradient. Give one as Problem(..., gradient=...).")
@@ -99,8 +85,8 @@ class Evaluator:
         if rows.shape != shape:
             each = "point" if components is None else "point and component"
             raise ModelError(f"gradient returned shape {rows.shape}. It must return a row per {each}, {shape}.")
-        if components is not None:
-            rows = rows[np.arange(len(u)), self._deciding(components)]
+        if self._system is not None and components is not None:
+            rows = rows[np.arange(len(u)), self._system.deciding(components)]
         if self._on_nan == "raise" and np.isnan(rows).any():
             raise ModelError(
                 f"gradient returned NaN at {self.inputs.show(u[np.isnan(rows).any(axis=1).argmax()])}. Fix it, or "

@@ -2,8 +2,8 @@
 
 import math
 import os
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from numbers import Integral, Real
 from pathlib import Path
@@ -16,7 +16,8 @@ from rarehpc.arrays import Floats
 from rarehpc.connectors.connector import NAN_VALUES, Connector, LimitState
 from rarehpc.errors import InputError
 from rarehpc.inputs.inputs import Inputs, NamedInputs, StandardInputs
-from rarehpc.model.evaluator import Evaluator, System
+from rarehpc.model.evaluator import Evaluator
+from rarehpc.model.system import System, SystemRule
 from rarehpc.validation import unknown
 
 
@@ -56,6 +57,10 @@ class Shape:
     dims: tuple[int, ...]
     costs: tuple[float, ...]
     has_gradient: tuple[bool, ...]
+    system: System | None = None
+    is_external: bool = False  # g is another program or a server
+    # What g sees on the finest level, unless that is u itself. It never calls g.
+    to_physical: Callable[[Floats], Floats] | None = field(default=None, compare=False)
 
     @property
     def dim(self) -> int:
@@ -68,7 +73,7 @@ class Shape:
     def up_to(self, level: int) -> "Shape":
         """As if `level` were the finest."""
         costs = tuple(cost / self.costs[level] for cost in self.costs[: level + 1])
-        return Shape(self.dims[: level + 1], costs, self.has_gradient[: level + 1])
+        return replace(self, dims=self.dims[: level + 1], costs=costs, has_gradient=self.has_gradient[: level + 1])
 
 
 class Problem:
@@ -94,7 +99,7 @@ class Problem:
         correlation: ArrayLike | Mapping[Any, Any] | None = None,
         levels: Sequence[Level] | None = None,
         gradient: LimitState | None = None,
-        system: System | None = None,
+        system: SystemRule | None = None,
         vectorized: bool = True,
         on_nan: Literal["raise", "fail", "safe"] = "raise",
         reference: float | None = None,
@@ -118,8 +123,9 @@ class Problem:
         if inputs is None and correlation is not None:
             raise InputError("correlation needs inputs={...}, the distributions that it is between.")
         named = None if inputs is None else NamedInputs(inputs, correlation)
+        self._system = None if system is None else System(system)
         self._evaluators = [
-            Evaluator(level.g, level.gradient, *_inputs_of(level, named), system, vectorized, on_nan)
+            Evaluator(level.g, level.gradient, *_inputs_of(level, named), self._system, vectorized, on_nan)
             for level in self.levels
         ]
         if any(coarse.dim > fine.dim for coarse, fine in pairwise(self._evaluators)):
@@ -187,9 +193,18 @@ def _inputs_of(level: Level, named: NamedInputs | None) -> tuple[Inputs, int]:
 
 
 def shape_of(problem: Problem) -> Shape:
-    levels = problem.levels
+    levels, inputs = problem.levels, problem._evaluators[-1].inputs
     return Shape(
         dims=tuple(evaluator.dim for evaluator in problem._evaluators),
         costs=tuple(float(level.cost / levels[-1].cost) for level in levels),
         has_gradient=tuple(level.gradient is not None for level in levels),
+        system=problem._system,
+        is_external=isinstance(levels[-1].g, Connector) and levels[-1].g.is_external,
+        to_physical=None if isinstance(inputs, StandardInputs) else inputs.to_physical,
     )
+
+
+def evaluate_components(problem: Problem, u: ArrayLike, level: int = -1) -> Floats:
+    """As `problem.evaluate`, with a column for each component of a system, or a single one."""
+    chosen, points = problem._select(u, level)
+    return chosen.components(points)

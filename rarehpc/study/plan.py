@@ -7,6 +7,7 @@ import json
 import platform
 import socket
 from collections.abc import Iterator
+from dataclasses import replace
 from importlib.metadata import PackageNotFoundError, version
 from itertools import groupby
 from typing import Any
@@ -32,6 +33,13 @@ _PACKAGES = (
 )
 _KEPT_RUNS = 100
 _PROBLEMS_AT_ONCE = 4  # so that workers can keep each one's mesh and solver
+
+
+def as_begun(job: Job, stored: Manifest) -> Job:
+    """A case that was begun before `auto` could learn goes on without learning."""
+    begun = {record.key for record in stored.cases if "learn" not in record.given}
+    cases = [case.without_learning() if case.without_learning().key in begun else case for case in job.cases]
+    return replace(job, cases=list({case.key: case for case in cases}.values()))
 
 
 def merged_manifest(job: Job, stored: Manifest, results: np.ndarray, accept_edits: bool) -> Manifest:

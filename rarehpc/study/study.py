@@ -20,7 +20,7 @@ from rarehpc.store.layout import RUN_GROUP
 from rarehpc.store.lock import StoreLock
 from rarehpc.store.reading import open_results
 from rarehpc.store.writing import Store, ensure_store
-from rarehpc.study.plan import Plan, describe_run, merged_manifest, note_run, results_mask
+from rarehpc.study.plan import Plan, as_begun, describe_run, merged_manifest, note_run, results_mask
 from rarehpc.study.progress import Forecast, Reporter
 from rarehpc.study.recorder import Recorder
 from rarehpc.study.stopping import Stop, StoppablePool
@@ -64,6 +64,7 @@ def run_job(job: Job, accept_edits: bool = False, progress: bool = True, deadlin
             ensure_store(path, job.seed)
             lock = stack.enter_context(StoreLock(path))
             store = Store(path)
+            job = as_begun(job, store.manifest)
             plan = _prepare(job, store, accept_edits, reporter)
             journal = Journal(path / RUN_GROUP / "journal", plan)
         if len(plan):

@@ -14,7 +14,7 @@ from rarehpc.store.layout import RUN_GROUP, read_manifest
 from rarehpc.store.lock import current_holder, in_use_message
 from rarehpc.store.reading import open_for_reading, read_variable
 from rarehpc.store.writing import ensure_store
-from rarehpc.study.plan import merged_manifest, results_mask
+from rarehpc.study.plan import as_begun, merged_manifest, results_mask
 
 
 @dataclass(frozen=True)
@@ -57,7 +57,7 @@ class Submission:
                 raise RarehpcError(in_use_message(store, holder))
             manifest, root = read_manifest(store), open_for_reading(store)
             results = results_mask(read_variable(root, manifest, "status"), read_variable(root, manifest, "done"))
-            merged_manifest(self.job, manifest, results, accept_edits)
+            merged_manifest(as_begun(self.job, manifest), manifest, results, accept_edits)
             self.site.logs.mkdir(exist_ok=True)
             self._snapshot.write_text(self.job.text, encoding="utf-8")
         try:

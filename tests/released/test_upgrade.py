@@ -17,7 +17,7 @@ from rarehpc import bundled
 from rarehpc.model.editions import known_editions
 from rarehpc.model.evaluator import Evaluator
 from rarehpc.model.loading import builtin_problems, find_problem
-from support import ROOT, command
+from support import ROOT, command, write
 
 
 @pytest.fixture
@@ -80,3 +80,20 @@ def test_each_built_in_file_is_a_known_edition(name):
         f"Add {digest} to this problem's file in problems/editions: to its last line if g is unchanged, otherwise "
         "as a new line."
     )
+
+
+def test_rows_with_and_without_learning_never_share_a_case(uninterrupted):
+    rh.run_study("formula-auto.toml", progress=False)
+    results = rh.run_study("formula-auto.toml", overrides={"method.learn": True, "repetitions": 1}, progress=False)
+    assert results.learn.values.tolist() == [False, True]
+    again = rh.run_study("formula-auto.toml", progress=False)
+    np.testing.assert_array_equal(again.probability, results.probability)
+
+
+def test_a_problems_option_keeps_a_name_that_a_method_has_taken_since(folder, capfd):
+    write("model.py", "import rarehpc as rh\ndef problem(batch=1): return rh.Problem(lambda u: batch - u, 1)")
+    job = write("job.toml", 'method = "auto"\n[problem]\nname = "model.py"\nbatch = 2\n[cluster]\nkind = "serial"')
+    assert rh.run_study(job, progress=False).batch.values.tolist() == [2]
+    status, output, _ = command(capfd, "estimate", "model.py", "--set", "batch=2", "--seed", "1", "--json")
+    assert status == 0
+    assert abs(json.loads(output)["probability"] / 0.02275 - 1) < 4 * json.loads(output)["cov"]

@@ -10,6 +10,7 @@ from rarehpc.bundled import canonical
 from rarehpc.errors import InputError
 from rarehpc.estimators.methods import cbree, ce, enkf, form, icered, mc, sis, sorm, sus
 from rarehpc.estimators.methods.auto import method as auto
+from rarehpc.estimators.methods.auto.options import AutoOptions
 from rarehpc.estimators.protocol import Estimation, Options, Trace
 from rarehpc.model.problem import Shape
 from rarehpc.validation import check, unknown
@@ -23,7 +24,7 @@ class Definition:
 
 
 METHODS = {
-    "auto": Definition("a given accuracy for the least cost", auto.automatic, auto.AutoOptions),
+    "auto": Definition("a given accuracy for the least cost", auto.automatic, AutoOptions),
     "mc": Definition("Monte Carlo", mc.monte_carlo, mc.MonteCarloOptions),
     "sus": Definition("subset simulation", sus.subset_simulation, sus.SubsetOptions),
     "mlsus": Definition("multilevel subset simulation", sus.multilevel_subset_simulation, sus.MultilevelSubsetOptions),
@@ -50,6 +51,8 @@ METHODS = {
     "sorm": Definition("second-order reliability method", sorm.second_order, form.FirstOrderOptions),
 }
 DEFAULT_METHOD = "auto"
+# Options that are younger than users' problem files. Where a problem has one of the same name, the name is its own.
+YIELDING_OPTIONS = {"learn", "batch", "start"}
 
 
 @dataclass(frozen=True)
@@ -58,6 +61,9 @@ class Method:
 
     name: str
     options: Options
+
+    def learns(self, shape: Shape) -> bool:
+        return isinstance(self.options, AutoOptions) and self.options.learns(shape)
 
     def start(self, shape: Shape, rng: Generator, trace: Trace) -> Estimation:
         return METHODS[self.name].estimator(shape, self.options, rng, trace)

@@ -1,13 +1,12 @@
 """The stages of `auto`, and the way from a cheap one that fails its checks to a safer one."""
 
 import math
-from typing import Annotated
 
 from numpy.random import Generator
-from pydantic import Field
 
 from rarehpc.estimators.methods.auto.draws import Drawer
 from rarehpc.estimators.methods.auto.fallback import count_failures, repeat_subsets
+from rarehpc.estimators.methods.auto.options import AutoOptions
 from rarehpc.estimators.methods.auto.rounds import Rounds
 from rarehpc.estimators.methods.auto.survey import Survey
 from rarehpc.estimators.methods.sus import SubsetOptions, Subsets
@@ -15,10 +14,7 @@ from rarehpc.estimators.protocol import (
     Asking,
     Estimate,
     Estimation,
-    Fraction,
-    Options,
     Request,
-    Samples,
     Trace,
     relaying,
 )
@@ -29,12 +25,6 @@ _USEFUL_COST = 0.3
 _FEWEST_SAMPLES = 200
 _COMMON = 0.1  # a probability that counting finds as cheaply as anything
 _DISAGREEMENT = 4.0  # standard errors
-
-
-class AutoOptions(Options):
-    max_calls: Annotated[int, Field(ge=1)] = 2_000_000
-    rel_error: Fraction = 0.05
-    samples: Samples = 400
 
 
 def automatic(shape: Shape, options: AutoOptions, rng: Generator, trace: Trace) -> Estimation:
