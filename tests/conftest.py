@@ -1,4 +1,5 @@
 import os
+import shutil
 from importlib.util import find_spec
 
 import pytest
@@ -19,14 +20,22 @@ settings.register_profile(
 )
 settings.load_profile("quick")
 
+SOLVERS = {  # by the marker of the tests that need them
+    "dolfinx": ("DOLFINx", find_spec("dolfinx") is not None),
+    "calculix": ("CalculiX (ccx)", shutil.which("ccx") is not None),
+}
+
 
 def pytest_addoption(parser):
-    parser.addoption("--require-dolfinx", action="store_true", help="fail the tests that would be skipped without it")
+    for marker in SOLVERS:
+        parser.addoption(f"--require-{marker}", action="store_true", help="fail the tests that would skip without it")
 
 
 def pytest_runtest_setup(item):
-    if item.get_closest_marker("dolfinx") and find_spec("dolfinx") is None:
-        (pytest.fail if item.config.getoption("--require-dolfinx") else pytest.skip)("DOLFINx is not installed")
+    for marker, (name, is_installed) in SOLVERS.items():
+        if item.get_closest_marker(marker) and not is_installed:
+            end = pytest.fail if item.config.getoption(f"--require-{marker}") else pytest.skip
+            end(f"{name} is not installed")
 
 
 @pytest.fixture
