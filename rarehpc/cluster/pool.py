@@ -10,6 +10,8 @@ class Lost:
     """The outcome of a task whose worker died. Only a watched task is known to have started."""
 
     had_started: bool
+    reason: str = ""  # known where the worker is a group of ranks
+    is_final: bool = False  # the model raised or ran out of time, so the same solves would do so again
 
 
 class Pool(Protocol):

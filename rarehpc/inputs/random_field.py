@@ -1,6 +1,7 @@
 """A random field on any set of points, by a numerical Karhunen-Loève expansion."""
 
 import copy
+import hashlib
 import math
 from numbers import Integral, Real
 from typing import Any, Literal
@@ -9,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import gammaln, kve
 
+from rarehpc import parallel
 from rarehpc.arrays import Floats
 from rarehpc.bundled import canonical
 from rarehpc.errors import InputError
@@ -18,6 +20,7 @@ from rarehpc.validation import unknown
 MOST_TERMS = 2000
 MOST_NUMBERS = 2**28  # terms x points: 2 GiB
 _SUPPORT_POINTS = 2000
+_GRID = 2.0**-12  # of the correlation length: coarse beside rounding, and fine beside the field's variation
 _KERNELS = ("exponential", "matern", "squared-exponential")
 
 
@@ -27,6 +30,9 @@ class RandomField:
     A Gaussian field with the correlation `kernel` is cut to `terms` modes, by default to as many as hold the
     share `variance` of its variance, and mapped to the distribution `marginal`, by default the standard normal.
     `length` is one correlation length, or one per axis. `smoothness` is the Matérn kernel's nu.
+
+    On a mesh that is split between MPI ranks, each gives its own points and the mesh's communicator as `comm`.
+    The field is then the same however the mesh is split.
 
     Give it to a Problem as one of its `inputs`, or call it on an (n, terms) array of standard normal numbers.
     """
@@ -41,10 +47,11 @@ class RandomField:
         marginal: Any = None,
         terms: int | None = None,
         variance: float = 0.95,
+        comm: Any = None,
     ) -> None:
-        located = _as_points(points)
+        located = _as_points(points, may_be_empty=comm is not None)
         self._kernel = canonical(str(kernel)).replace("é", "e").replace(" ", "-")
-        self._lengths = _as_lengths(length, located.shape[1])
+        self._lengths = _as_lengths(length, located)
         self._smoothness = smoothness
         self._marginal = None if marginal is None else Marginal(marginal, "The field's marginal")
         if self._kernel not in _KERNELS:
@@ -53,12 +60,18 @@ class RandomField:
             raise InputError(f"smoothness = {smoothness!r} is not allowed. Use a number > 0 and <= 25.")
         if not (isinstance(variance, Real) and 0 < variance <= 1):
             raise InputError(f"variance = {variance!r} is not allowed. Use the share to keep, > 0 and <= 1.")
-        most = min(MOST_TERMS, len(located))
+        whole = located if comm is None else _of_all_ranks(located, self._lengths, comm)
+        most = min(MOST_TERMS, len(whole))
         if not (terms is None or (isinstance(terms, Integral) and 1 <= terms <= most)):
             raise InputError(f"terms = {terms!r} is not allowed. On these points, use a whole number from 1 to {most}.")
-        self._support: Floats = _spread_out(located / self._lengths, max(_SUPPORT_POINTS, 2 * (terms or 0)))
+        self._support: Floats = _spread_out(whole / self._lengths, max(_SUPPORT_POINTS, 2 * (terms or 0)))
+        parallel.must_agree(
+            hashlib.sha256((self._support.round(6) + 0.0).tobytes()).hexdigest(),  # + 0.0 turns -0.0 into 0.0
+            "The ranks built a RandomField on different points, so each would draw another field. Give it "
+            "comm=mesh.comm, or build it on points that all ranks share and use field.at(this rank's points).",
+        )
         self._weights: Floats = _mode_weights(self._correlation(self._support))
-        self._weights = self._weights[: terms or self._terms_for(variance, located)].copy()
+        self._weights = self._weights[: terms or self._terms_for(variance, whole)].copy()
         self._modes: Floats = self._modes_at(located)
 
     @property
@@ -84,15 +97,25 @@ class RandomField:
 
     def at(self, points: ArrayLike) -> "RandomField":
         """The same field at other points of the same region, such as those of a coarser mesh."""
-        located = _as_points(points)
-        if located.shape[1] != len(self._lengths):
-            raise InputError(f"These points have {located.shape[1]} coordinates. Give them {len(self._lengths)}.")
+        located, axes = _as_points(points, may_be_empty=True), len(self._lengths)
+        # DOLFINx gives every point three coordinates, also on a line or a plane.
+        if located[:, axes:].any() or (located.shape[1] < axes and self._support[:, located.shape[1] :].any()):
+            raise InputError(
+                f"These points have {located.shape[1]} coordinates and the field has {axes}. Give them {axes}; "
+                "only further coordinates that are all 0 can be left out."
+            )
+        located = np.pad(located[:, :axes], [(0, 0), (0, max(axes - located.shape[1], 0))])
         moved = copy.copy(self)
         moved._modes = self._modes_at(located)
         return moved
 
     def pull_back(self, u: Floats, derivatives: Floats) -> Floats:
         """Derivatives with respect to u, from those with respect to the field's values at u."""
+        if parallel.is_rank():
+            raise InputError(
+                "With cluster.ranks, a `gradient` cannot be combined with a RandomField, of which a rank may hold "
+                "only a part. Leave it out, so that finite differences are used."
+            )
         slopes = 1.0 if self._marginal is None else self._marginal.slope(self._gaussian(u))
         return (derivatives * slopes) @ self._modes[: u.shape[-1]].T
 
@@ -164,17 +187,32 @@ def _spread_out(points: Floats, count: int) -> Floats:
     return points[chosen]
 
 
-def _as_points(points: ArrayLike) -> Floats:
+def _of_all_ranks(points: Floats, lengths: Floats, comm: Any) -> Floats:
+    """The points of the whole mesh, in a form that depends on neither the partition nor its rounding.
+
+    They are moved to a fine grid, sorted, and taken once where ranks share them.
+    """
+    if not hasattr(comm, "allgather"):
+        raise InputError(f"comm must be a communicator of mpi4py, such as mesh.comm, not {comm!r}.")
+    steps = _GRID * np.where(np.isfinite(lengths), lengths, 1.0)
+    cells = np.floor(points / steps + 1 / math.pi)  # an offset that keeps round coordinates off the cells' borders
+    return _as_points(np.unique(np.concatenate(comm.allgather(cells)), axis=0) * steps)
+
+
+def _as_points(points: ArrayLike, may_be_empty: bool = False) -> Floats:
+    """A rank may hold no point of a coarse mesh."""
     located = _as_numbers(points)
-    if located.ndim not in (1, 2) or located.size == 0 or not np.isfinite(located).all():
+    if located.ndim not in (1, 2) or (located.size == 0 and not may_be_empty) or not np.isfinite(located).all():
         raise InputError("points must be finite coordinates, in an array of shape (count,) or (count, axes).")
     if located.ndim == 2 and len(located) <= 3 and located.shape[1] > 4:
         raise InputError(f"points has shape {located.shape}. Transpose it, so that each row is one point.")
-    return located.reshape(len(located), -1)
+    return located if located.ndim == 2 else located[:, None]
 
 
-def _as_lengths(length: ArrayLike, axes: int) -> Floats:
-    lengths = _as_numbers(length)
+def _as_lengths(length: ArrayLike, points: Floats) -> Floats:
+    lengths, axes = _as_numbers(length), points.shape[1]
+    if lengths.ndim == 1 and 0 < len(lengths) < axes and not points[:, len(lengths) :].any():
+        lengths = np.pad(lengths, (0, axes - len(lengths)), mode="edge")  # a plane mesh of DOLFINx has a third axis
     if lengths.shape not in [(), (axes,)] or not (lengths > 0).all():
         raise InputError(f"length = {length!r} is not allowed. Use a number > 0, or one for each of the {axes} axes.")
     return np.full(axes, lengths)

@@ -69,6 +69,35 @@ def test_the_field_at_other_points_is_the_same_field():
     np.testing.assert_allclose(across, np.exp(-(cdist(GRID, POINTS) ** 2) / 2 / 0.4**2), atol=1e-3)
 
 
+def test_coordinates_that_are_all_zero_may_come_and_go():
+    """DOLFINx gives the points of a plane mesh a third coordinate."""
+    grid_in_space, points_in_space = (np.pad(points, [(0, 0), (0, 1)]) for points in (GRID, POINTS))
+    flat, spatial = (rh.RandomField(points, length=[0.4, 0.2], terms=20) for points in (GRID, grid_in_space))
+    for field, points in (flat, points_in_space), (spatial, POINTS):
+        np.testing.assert_allclose(modes(field.at(points)), modes(flat.at(POINTS)), atol=1e-12)
+    for field, points in (flat, points_in_space + 0.1), (flat, POINTS[:, 0]):
+        with pytest.raises(rh.InputError, match="the field has 2"):
+            field.at(points)
+
+
+@pytest.mark.dolfinx
+def test_a_field_with_a_communicator_depends_on_neither_order_nor_repeats_nor_rounding():
+    from rarehpc import fem
+
+    dolfinx = fem.import_dolfinx()
+    from mpi4py import MPI
+
+    mesh = dolfinx.mesh.create_unit_square(MPI.COMM_SELF, 8, 8)
+    points = dolfinx.fem.functionspace(mesh, ("Lagrange", 1)).tabulate_dof_coordinates()
+    rng = np.random.default_rng(0)
+    order = np.concatenate([rng.permutation(len(points)), np.arange(10)])
+    blurred = points[order] + 1e-15 * rng.standard_normal((len(order), 3))
+    here, there = (rh.RandomField(given, "matern", length=0.3, comm=mesh.comm) for given in (points, blurred))
+    np.testing.assert_allclose(modes(there), modes(here)[:, order], atol=1e-10)
+    assert 0.95 <= here.kept_variance < 0.97
+    assert len(rh.RandomField(GRID, length=0.3, terms=5).at(points)) == len(points)
+
+
 def test_many_points_are_expanded_from_a_subset(monkeypatch):
     monkeypatch.setattr(random_field, "_SUPPORT_POINTS", 200)
     points = np.random.default_rng(2).random((3000, 2))
