@@ -1,96 +1,33 @@
-"""The stages of `auto`, and the way from a cheap one that fails its checks to a safer one."""
-
-import math
+"""`auto`: with learning or without, within a budget."""
 
 from numpy.random import Generator
 
-from rarehpc.estimators.methods.auto.draws import Drawer
-from rarehpc.estimators.methods.auto.fallback import count_failures, repeat_subsets
+from rarehpc.estimators.methods.auto.budget import Budget, rounded_up, usual_calls
 from rarehpc.estimators.methods.auto.options import AutoOptions
-from rarehpc.estimators.methods.auto.rounds import Rounds
-from rarehpc.estimators.methods.auto.survey import Survey
-from rarehpc.estimators.methods.sus import SubsetOptions, Subsets
-from rarehpc.estimators.protocol import (
-    Asking,
-    Estimate,
-    Estimation,
-    Request,
-    Trace,
-    relaying,
-)
+from rarehpc.estimators.methods.auto.stages import Stages
+from rarehpc.estimators.protocol import Estimation, Request, Trace, relaying
+from rarehpc.estimators.uncertainty import no_failure
 from rarehpc.model.problem import Shape
-
-_COARSE_COST = 0.1  # the finest level that costs no more than this explores
-_USEFUL_COST = 0.3
-_FEWEST_SAMPLES = 200
-_COMMON = 0.1  # a probability that counting finds as cheaply as anything
-_DISAGREEMENT = 4.0  # standard errors
 
 
 def automatic(shape: Shape, options: AutoOptions, rng: Generator, trace: Trace) -> Estimation:
-    stages = _Stages(shape, options, rng, trace)
-    return relaying(stages.estimate(), stages.count)
+    earlier = [goal for goal in trace.past.goals if isinstance(goal, AutoOptions)]
+    budget = Budget([*earlier, options], spent=sum(len(solves.points) for solves in trace.past.paid))
+    trace.so_far = no_failure(1.0)
 
-
-def exploring_level(shape: Shape) -> int:
-    cheap = [level for level, cost in enumerate(shape.costs) if cost <= _COARSE_COST]
-    return cheap[-1] if cheap else 0 if shape.costs[0] <= _USEFUL_COST else shape.finest
-
-
-class _Stages:
-    def __init__(self, shape: Shape, options: AutoOptions, rng: Generator, trace: Trace) -> None:
-        self._shape, self._options, self._rng, self._trace = shape, options, rng, trace
-        self._calls_left, self._has_hidden_region = options.max_calls, False
-
-    def count(self, request: Request) -> Request:
-        self._calls_left -= len(request.points)
+    def charged(request: Request) -> Request:
+        spent = budget.spent
+        if not budget.charge(request):
+            trace.warn(_advice(spent, shape, options, trace))
         return request
 
-    def estimate(self) -> Estimation:
-        for level in dict.fromkeys([exploring_level(self._shape), self._shape.finest]):
-            if (estimate := (yield from self._attempt(level))) is not None:
-                return estimate
-            self._trace.step("give up", level=level)
-        rejected = self._trace.so_far
-        estimate = yield from repeat_subsets(self._shape, self._options.rel_error, self._rng, self._trace)
-        if self._has_hidden_region or _is_far_below(estimate, rejected):
-            self._trace.warn(
-                "Importance sampling did not pass its checks, so this is from subset simulation, which may have missed "
-                "a failure region that was seen before. Estimate the modes of the limit state one by one."
-            )
-        return estimate
-
-    def _attempt(self, level: int) -> Asking[Estimate | None]:
-        shape, rel_error, rng, trace = self._shape, self._options.rel_error, self._rng, self._trace
-        explored, is_finest = (yield from self._explore(level)), level == shape.finest
-        if explored.probability >= _COMMON:
-            return (yield from count_failures(shape, rel_error, self._calls_left, rng, trace)) if is_finest else None
-        if is_finest:
-            trace.so_far = explored
-
-        survey = Survey(explored, level, shape, rng, trace)
-        if not (yield from survey.run()):
-            return None
-        self._has_hidden_region = survey.has_hidden_region
-        if not (len(survey.witnesses) or survey.has_found_failure):
-            return explored if is_finest else None
-        if not (survey.is_complete and (survey.anchors or len(survey.witnesses))):
-            return None
-        rounds = Rounds(survey, Drawer(level, shape, rng), rel_error, lambda: self._calls_left, rng, trace)
-        estimate = yield from rounds.run()
-        return None if estimate is None or (is_finest and _is_far_below(estimate, explored)) else estimate
-
-    def _explore(self, level: int) -> Estimation:
-        """Subset simulation, which takes no notice of the scale or smoothness of g."""
-        options = SubsetOptions(samples=max(self._options.samples, _FEWEST_SAMPLES))
-        explored = yield from Subsets(self._shape.up_to(level), options, self._rng, Trace()).estimate(level, burn_in=0)
-        self._trace.step("explore", level=level, probability=explored.probability, cov=explored.cov)
-        return explored
+    return relaying(Stages(shape, budget, rng, trace).estimate(), charged)
 
 
-def _is_far_below(estimate: Estimate, other: Estimate) -> bool:
-    """Every method errs low when it misses a region, so only a higher second opinion is evidence."""
-    if not other.probability > estimate.probability > 0:
-        return False
-    deviation = math.sqrt(math.log1p(estimate.cov**2) + math.log1p(other.cov**2))
-    return math.log(other.probability / estimate.probability) > _DISAGREEMENT * deviation
+def _advice(spent: int, shape: Shape, options: AutoOptions, trace: Trace) -> str:
+    found = trace.so_far
+    # With no failure seen, P is taken to lie three orders of magnitude below its bound.
+    needed = usual_calls(found.probability or 1e-3 * found.interval[1], shape.dim, options.rel_error)
+    if spent > needed and found.probability > 0:
+        needed = spent * min(max(found.cov / options.rel_error, 1) ** 2, 1e6)
+    return f"Roughly max_calls={rounded_up(max(needed, 1.2 * spent))} would reach rel_error={options.rel_error:g}."

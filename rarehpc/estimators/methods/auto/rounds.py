@@ -1,7 +1,6 @@
 """Rounds of fitting a density and drawing from it, until one passes its checks and reaches the accuracy."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,6 +8,7 @@ from numpy.random import Generator
 from scipy.special import stdtrit
 
 from rarehpc.arrays import Floats
+from rarehpc.estimators.methods.auto.budget import Budget
 from rarehpc.estimators.methods.auto.draws import Draw, Drawer
 from rarehpc.estimators.methods.auto.survey import Survey
 from rarehpc.estimators.protocol import Asking, Estimate, Trace
@@ -84,33 +84,37 @@ class _Tally:
 
 
 class Rounds:
-    def __init__(
-        self,
-        survey: Survey,
-        drawer: Drawer,
-        rel_error: float,
-        calls_left: Callable[[], float],
-        rng: Generator,
-        trace: Trace,
-    ) -> None:
-        self._survey, self._drawer, self._rel_error, self._calls_left = survey, drawer, rel_error, calls_left
-        self._rng, self._trace = rng, trace
+    def __init__(self, survey: Survey, drawer: Drawer, budget: Budget, rng: Generator, trace: Trace) -> None:
+        self._survey, self._drawer, self._budget, self._rng, self._trace = survey, drawer, budget, rng, trace
         count = len(survey.witnesses)
         self._samples = [_Sample(survey.witnesses, np.ones(count) / max(count, 1), count / _CHAIN_LENGTH)]
+        self._number = 0
+        self._passed: tuple[SubspaceDensity, _Tally] | None = None
+
+    @property
+    def _rel_error(self) -> float:
+        return self._budget.rel_error
 
     def run(self) -> Asking[Estimate | None]:
-        """None if no density passed. Only the samples of the last one count, so its error bar is a real one."""
-        for number in range(_ROUNDS + 1):
-            density, allowed_variance = self._fit(), _FIRST_VARIANCE * 2 ** (number - 1)
-            tally = _Tally(is_exact=number == 0 or not self._drawer.is_coarse)
-            size = _PILOT * (_COARSE_PILOTS if not tally.is_exact else 2 ** max(number - 2, 0))
-            if not self._drawer.calibrate((yield from self._draw(density, tally, size))):
-                return None
-            is_last = number > 0 and tally.variance <= allowed_variance
-            if is_last:
-                if not tally.is_exact:
+        """None if no density passed. Only the samples of the last one count, so its error bar is a real one.
+
+        Called again for a later goal, it adds to those samples.
+        """
+        while self._number <= _ROUNDS:
+            allowed_variance = _FIRST_VARIANCE * 2 ** (self._number - 1)
+            if self._passed is None:
+                density = self._fit()
+                tally = _Tally(is_exact=self._number == 0 or not self._drawer.is_coarse)
+                size = _PILOT * (_COARSE_PILOTS if not tally.is_exact else 2 ** max(self._number - 2, 0))
+                if not self._drawer.calibrate((yield from self._draw(density, tally, size))):
+                    return None
+                is_last = self._number > 0 and tally.variance <= allowed_variance
+                if is_last and not tally.is_exact:
                     tally = _Tally(is_exact=True)
                     yield from self._draw(density, tally, size)
+            else:
+                (density, tally), is_last, self._passed = self._passed, True, None
+            if is_last:
                 is_last = yield from self._finish(density, tally, _PATIENCE * allowed_variance)
             unseen = self._unseen_witness(density, tally)
             figures = {"samples": len(tally.terms), "probability": tally.terms.mean(), "cov": tally.cov}
@@ -122,11 +126,13 @@ class Rounds:
                         "No density fitted the failure region closely, so its rarest parts may be missing and the "
                         'estimate a little low. Compare with "sus".'
                     )
+                self._passed = density, tally
                 return tally.estimate()
             if unseen is not None:
                 yield from self._survey.investigate(unseen)
             if tally.heaviest is not None and tally.is_heavy(self._rel_error) and tally.variance > 2 * _FIRST_VARIANCE:
                 yield from self._survey.investigate(tally.heaviest)
+            self._number += 1
         return None
 
     def _finish(self, density: SubspaceDensity, tally: _Tally, allowed_variance: float) -> Asking[bool]:
@@ -142,7 +148,9 @@ class Rounds:
     def _draw(self, density: SubspaceDensity, tally: _Tally, count: int) -> Asking[Draw]:
         while True:
             size = min(count, max(_BATCH_NUMBERS // density.basis.shape[1], 2))
-            draw = yield from self._drawer.draw(density, int(max(min(size, self._calls_left()), 2)), tally.is_exact)
+            draw = yield from self._drawer.draw(
+                density, int(max(min(size, self._budget.calls_left), 2)), tally.is_exact
+            )
             tally.add(draw)
             self._remember(draw)
             if tally.is_exact and tally.variance < math.inf:

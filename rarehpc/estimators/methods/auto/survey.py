@@ -13,7 +13,7 @@ from rarehpc.model.problem import Shape
 from rarehpc.sampling.density import add_dimensions, distinct_rows, squared_norms
 from rarehpc.sampling.subspace import Subspace
 
-_SCOUTS = 200
+SCOUTS = 200
 _SCOUT_QUANTILE = 1.4  # a plane as far as the known failures is then passed by 8 % of the scouts
 _BLIND_DISTANCES = (2.5, 4.0, 6.0, 8.0)
 _MARGIN = 0.5  # by which a point may fall short of a region's tangent plane
@@ -39,9 +39,9 @@ class Survey:
         self.is_complete, self.has_found_failure, self.has_hidden_region = True, False, False
         self._relaxations_left = _VAIN_RELAXATIONS
 
-    def run(self) -> Asking[bool]:
-        """Returns whether this level can stand in for the finest."""
-        scouts, values = yield from tolerantly(self._scout(_SCOUTS))
+    def run(self, suspects: Floats | None = None, count: int = SCOUTS) -> Asking[bool]:
+        """Returns whether this level can stand in for the finest. `suspects` are known to fail."""
+        scouts, values = yield from tolerantly(self._scout(count))
         failed = values <= 0
         if self._level < self._shape.finest:
             failed_finest = (yield Request(scouts, self._shape.finest, tolerant=True)) <= 0
@@ -50,13 +50,14 @@ class Survey:
             if np.sum(ranks[failed_finest] > failed_finest.mean() + 0.2) > 1:
                 return False
             failed |= failed_finest
-        self.has_found_failure = bool(failed.any())
-        yield from self._cover(np.vstack([self.witnesses, scouts[failed]]))
+        found = scouts[failed] if suspects is None else np.vstack([scouts[failed], suspects])
+        self.has_found_failure = bool(len(found))
+        yield from self._cover(np.vstack([self.witnesses, found]))
         # Known regions hide the scouts that would show another, so several call for a second look.
         known = 1
         while self.is_complete and len(self.anchors) > known:
             known = len(self.anchors)
-            scouts, values = yield from tolerantly(self._scout(_SCOUTS * min(known - 1, 3)))
+            scouts, values = yield from tolerantly(self._scout(SCOUTS * min(known - 1, 3)))
             yield from self._cover(scouts[values <= 0])
         self._trace.step("regions", level=self._level, distances=[np.linalg.norm(point) for point in self.anchors])
         return self._level == self._shape.finest or (yield from tolerantly(self._agrees_at_anchors()))

@@ -45,7 +45,7 @@ def test_more_accuracy_costs_more():
 
 
 def test_the_budget_ends_it_with_what_it_has():
-    result = rh.estimate("linear", rel_error=0.001, max_calls=6000, seed=0)
+    result = rh.estimate("linear", rel_error=0.001, max_calls=6000, learn=False, seed=0)
     assert (result.status, 5990 < result.calls <= 6000) == ("budget", True)
     assert abs(result.probability / stats.norm.sf(3.5) - 1) < 4.5 * result.cov < 0.3
 
