@@ -2,7 +2,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 READY := $(VENV)/.ready
 PEERS := $(VENV)/peers
-BENCHMARKS ?= flow_cell drivers farming scale
+BENCHMARKS ?= flow_cell estimators farming scale
 
 .PHONY: env demo test test-slow test-slurm lint validate bench lock
 

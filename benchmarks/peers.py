@@ -1,4 +1,4 @@
-"""Times two other packages for drivers.py. It runs in their own environment, since one needs NumPy 1."""
+"""Times two other packages for estimators.py. It runs in their own environment, since one needs NumPy 1."""
 
 import contextlib
 import io
