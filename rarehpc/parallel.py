@@ -5,7 +5,8 @@ import shlex
 from collections.abc import Callable
 from typing import Any, Protocol
 
-THREADS_VARIABLE, RANKS_VARIABLE, LAUNCHER_VARIABLE = "RAREHPC_THREADS", "RAREHPC_RANKS", "RAREHPC_MPIEXEC"
+THREADS_VARIABLE, RANKS_VARIABLE = "RAREHPC_THREADS", "RAREHPC_RANKS"
+LAUNCHER_VARIABLE, SCRATCH_VARIABLE = "RAREHPC_MPIEXEC", "RAREHPC_SCRATCH"
 _Function = Callable[[Any], Any]
 
 
@@ -53,3 +54,8 @@ def must_agree(digest: str, complaint: str) -> None:
 def program_launcher() -> list[str]:
     """The words that start another program on this worker's ranks. There are none where it has one rank."""
     return shlex.split(os.environ.get(LAUNCHER_VARIABLE, ""))
+
+
+def program_scratch() -> str | None:
+    """A folder that all the ranks of such a program see, where they may run on several nodes."""
+    return os.environ.get(SCRATCH_VARIABLE)
