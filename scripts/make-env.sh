@@ -8,9 +8,9 @@ python=${PYTHON:-$(scripts/find-python.sh)}
 "$python" -m venv --clear "$venv"
 "$venv/bin/python" -m pip install --quiet --disable-pip-version-check "uv>=0.9,<1"
 
-extras=dev,umbridge
+extras=dev,copulas,umbridge
 if "$python" scripts/has_dolfinx_wheel.py; then
-    extras=dev,umbridge,dolfinx
+    extras=$extras,dolfinx
 else
     echo "DOLFINx has no wheel for this Python and platform; only backend=\"native\" will work." >&2
 fi
