@@ -14,8 +14,11 @@ from typing import Any, Literal
 
 import numpy as np
 
+from rarehpc import parallel
 from rarehpc.arrays import Floats
 from rarehpc.connectors.connector import NAN_VALUES, Columns, Connector, LimitState
+from rarehpc.connectors.excuses import excuse
+from rarehpc.connectors.numbers import read_numbers
 from rarehpc.connectors.processes import run_guarded
 from rarehpc.connectors.templates import count_places, fill
 from rarehpc.errors import InputError, ModelError, describe
@@ -36,12 +39,14 @@ class ExternalProgram(Connector):
     The folder gets `template` (one file or several) with each `{{name}}` replaced by that input, and copies of
     `files`. `command` may hold such places too; it goes through a shell only with `shell=True`. Its output is
     saved as stdout.txt and stderr.txt. `parse(folder, inputs)` then returns g, by default the numbers printed.
+    With `mpi=True` the command is started on all the ranks of its worker (cluster.ranks), through mpiexec or srun.
 
     A call fails if the program's exit status is not 0, if it takes more than `timeout` seconds, or if `parse`
     raises. Its folder is then kept, and `on_error` says what it means: an error, a failure or a safe point.
     """
 
     is_external = True
+    read_numbers = staticmethod(read_numbers)  # for a parse function, on the part of an output that holds numbers
 
     def __init__(
         self,
@@ -54,6 +59,7 @@ class ExternalProgram(Connector):
         on_error: Literal["raise", "fail", "safe"] = "raise",
         scratch: _PathLike | None = None,
         shell: bool = False,
+        mpi: bool = False,
     ) -> None:
         if not (timeout is None or (isinstance(timeout, Real) and 0 < timeout < math.inf)):
             raise InputError(f"timeout = {timeout!r} is not allowed. Use seconds > 0, or None for no limit.")
@@ -70,6 +76,7 @@ class ExternalProgram(Connector):
         self._arguments = _arguments(command, shell, names)
         self._parse, self._timeout, self._on_error = parse or _printed_numbers, timeout, on_error
         self._scratch = None if scratch is None else Path(scratch).expanduser().absolute()
+        self._mpi = mpi
         self._kept = 0
 
     def connect(self, columns: Columns) -> LimitState:
@@ -95,11 +102,14 @@ class ExternalProgram(Connector):
             return values
         except _CallFailed as failure:
             is_kept = self._on_error == "raise" or self._may_keep()
+            text = f"{failure}{_last_words(folder)}"
+            if is_kept:
+                text += f" Its files are kept in {folder} on {socket.gethostname()}."
             if self._on_error != "raise":
+                excuse(text)
                 return NAN_VALUES[self._on_error]
             raise ModelError(
-                f"{failure}{_last_words(folder)} Its files are kept in {folder} on {socket.gethostname()}. "
-                'Fix the cause, or give on_error="fail" or on_error="safe" to say what such points mean.'
+                f'{text} Fix the cause, or give on_error="fail" or on_error="safe" to say what such points mean.'
             ) from failure
         finally:
             if not is_kept:
@@ -119,9 +129,11 @@ class ExternalProgram(Connector):
             (folder / path.name).chmod(0o600 | path.stat().st_mode & 0o100)  # a template may be the script to run
         for path in self._copied:
             shutil.copy(path, folder)
-        program = self._arguments[0]
+        if parallel.is_rank():
+            raise ModelError('Every rank would start its own copy of the program. Set cluster.ranks_for = "program".')
+        program, launcher = self._arguments[0], parallel.program_launcher() if self._mpi else []
         try:
-            status = run_guarded([fill(word, inputs) for word in self._arguments], folder, self._timeout)
+            status = run_guarded([*launcher, *(fill(word, inputs) for word in self._arguments)], folder, self._timeout)
         except OSError as error:
             raise ModelError(
                 f"{program} cannot be started ({error.strerror}). Give its full path, or put it on the "
@@ -177,14 +189,7 @@ def _arguments(command: str | Sequence[_PathLike], shell: bool, names_in_folder:
 
 
 def _printed_numbers(folder: Path, _: dict[str, Any]) -> list[float]:
-    words = (folder / "stdout.txt").read_text(errors="replace").split()
-    try:
-        numbers = [float(word.lower().replace("d", "e")) for word in words]  # Fortran prints 1.5D+03
-    except ValueError:
-        numbers = []
-    if not numbers:
-        raise ModelError(f"it printed {' '.join(words)[:100]!r}, not numbers alone; give a parse function")
-    return numbers
+    return read_numbers((folder / "stdout.txt").read_text(errors="replace"))
 
 
 def _last_words(folder: Path) -> str:

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from rarehpc import parallel
 from rarehpc.arrays import Floats
 from rarehpc.connectors.connector import NAN_VALUES, Connector, LimitState
 from rarehpc.errors import InputError, ModelError, describe
@@ -46,7 +47,7 @@ class Evaluator:
         return compute(u) if len(blocks) == 1 else np.concatenate([compute(block) for block in blocks])
 
     def _blocks(self, u: Floats) -> list[Floats]:
-        rows = max(1, _NUMBERS_PER_CALL // self.inputs.width)
+        rows = max(1, _NUMBERS_PER_CALL // max(self.inputs.width, 1))
         return [u[start : start + rows] for start in range(0, len(u), rows)]
 
     def _values(self, u: Floats) -> Floats:
@@ -98,6 +99,7 @@ class Evaluator:
         x = self.inputs.to_physical(u)
         is_connected = self._is_connected and function is self._g
         takes_rows = self._vectorized or is_connected
+        function = parallel.as_worker_calls(function)
         answers: list[Any] = []
         try:
             if not takes_rows:
