@@ -18,6 +18,7 @@ from rarehpc.inputs.random_field import RandomField
 from rarehpc.validation import unknown
 
 _SHOWN_INPUTS = 20
+_SAME_CONSTANT = 1e-5  # tables often hold six digits
 _Part = float | Marginal | RandomField
 
 
@@ -37,6 +38,9 @@ class StandardInputs:
 
     def to_physical(self, u: Floats) -> Floats:
         return u.copy()  # g may write to its argument
+
+    def to_standard(self, x: Floats) -> Floats:
+        return np.where(np.isfinite(x), x, np.nan)
 
     def scores(self, u: Floats) -> dict[str, Floats]:
         return {name: u[:, index : index + 1] for index, name in enumerate(self.names)}
@@ -84,6 +88,29 @@ class NamedInputs:
         for name, part in self._parts.items():
             x[:, self._values[name]] = part if isinstance(part, float) else part(z[:, self._variables[name]])
         return x
+
+    def to_standard(self, x: Floats) -> Floats:
+        z = np.empty((len(x), self.dim))
+        is_possible = np.ones(len(x), bool)
+        for name, part in self._parts.items():
+            values = x[:, self._values[name]]
+            if isinstance(part, RandomField):
+                if not np.allclose(values, part(np.zeros((1, part.terms))), rtol=1e-12, atol=0):
+                    raise InputError(
+                        f"{name} is a random field, whose values do not say which standard normal variables are "
+                        "behind them. Give its terms."
+                    )
+                z[:, self._variables[name]] = 0
+            elif isinstance(part, float):
+                is_possible &= np.isclose(values[:, 0], part, rtol=_SAME_CONSTANT, atol=0)
+            else:
+                z[:, self._variables[name]] = part.score(values)
+        is_possible &= np.isfinite(z).all(axis=1)
+        z[~is_possible] = 0
+        if self._factor is not None:
+            z[:, self._correlated] = np.linalg.solve(self._factor, z[:, self._correlated].T).T
+        z[~is_possible] = np.nan
+        return z
 
     def scores(self, u: Floats) -> dict[str, Floats]:
         z = self._all_scores(u)

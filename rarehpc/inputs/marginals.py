@@ -7,13 +7,15 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.special import log_ndtr, ndtr
+from scipy.special import log_ndtr, ndtr, ndtri
 
 from rarehpc.arrays import Floats
 from rarehpc.errors import InputError, describe
 from rarehpc.inputs.tails import LAST_SCORE, TAIL_START, tail_from_density
 
 _PROBED_SCORES = (6, 7, 8, 8.2, 9, 10, 12, 15, 20, 25, 30, LAST_SCORE)  # beyond 8.2, Phi(z) rounds to 1
+_END_SCORE = 8.3  # stands for the very end of a range
+_LEAST_ATOM = 1e-14  # a smaller jump in a distribution function may be rounding
 
 
 def _log_of_exponential(z: Floats) -> Floats:
@@ -40,6 +42,7 @@ class Marginal:
         self._distribution = distribution
         is_newer = hasattr(distribution, "iccdf")
         self._quantiles = ("icdf", "iccdf") if is_newer else ("ppf", "isf")
+        self._tails = ("cdf", "ccdf") if is_newer else ("cdf", "sf")
         self._variance = "variance" if is_newer else "var"
         if not all(hasattr(distribution, method) for method in self._quantiles):
             raise InputError(
@@ -69,6 +72,21 @@ class Marginal:
             if chosen.any():
                 x[chosen] = self._outward(side, np.minimum(np.abs(z[chosen]), LAST_SCORE))
         return x
+
+    def score(self, x: Floats) -> Floats:
+        """The inverse of the call, or NaN for a value that cannot occur. An atom gets the middle of its scores."""
+        cdf, sf = (getattr(self._distribution, name) for name in self._tails)
+        with np.errstate(all="ignore"):
+            if self.is_discrete:
+                mass = self._distribution.pmf(x)
+                below, above, occurs = cdf(x) - mass / 2, sf(x) + mass / 2, mass > 0
+            else:
+                before = np.nextafter(x, -np.inf)
+                below, above = (cdf(before) + cdf(x)) / 2, (sf(before) + sf(x)) / 2
+                occurs = (self._distribution.logpdf(x) > -np.inf) | (cdf(x) - cdf(before) > _LEAST_ATOM)
+        beyond = np.minimum(below, above)
+        distance = np.where(beyond > 0, -ndtri(beyond), _END_SCORE)
+        return np.where(occurs & np.isfinite(x), np.where(below < above, -distance, distance), np.nan)
 
     def slope(self, z: Floats) -> Floats:
         """dx/dz, which is phi(z) / f(x). It is 0 at the end of a bounded range, and between discrete values."""

@@ -208,3 +208,19 @@ def evaluate_components(problem: Problem, u: ArrayLike, level: int = -1) -> Floa
     """As `problem.evaluate`, with a column for each component of a system, or a single one."""
     chosen, points = problem._select(u, level)
     return chosen.components(points)
+
+
+def to_standard(problem: Problem, x: ArrayLike) -> Floats:
+    """The inverse of `problem.to_physical`, for rows with a column for each of `input_names`.
+
+    A row is all NaN if one of its values cannot occur: outside its input's range, between discrete values, or
+    unlike a constant. A discrete value gets the middle of the scores that give it. A field must have its
+    values at u = 0.
+    """
+    inputs = problem._evaluators[-1].inputs
+    rows = np.atleast_2d(np.asarray(x, dtype=float))
+    if rows.ndim != 2 or rows.shape[1] != inputs.width:
+        raise InputError(f"x has shape {np.shape(x)}. It needs a column for each input: shape (n, {inputs.width}).")
+    u = inputs.to_standard(rows)
+    u[np.isnan(u).any(axis=1)] = np.nan
+    return u
