@@ -59,8 +59,8 @@ class ImportanceSampler:
         self._witnesses = [np.empty((0, shape.dim))]
         self.plain = Estimate(math.nan)  # Monte Carlo, from the first batch
 
-    def draw_prior(self) -> Asking[Batch]:
-        points = self._rng.standard_normal((self._samples, self._shape.dim))
+    def draw_prior(self, count: int | None = None) -> Asking[Batch]:
+        points = self._rng.standard_normal((count or self._samples, self._shape.dim))
         batch = Batch(points, (yield from self.evaluate(points)), np.zeros(len(points)))
         counted = binomial(int(np.sum(batch.values <= 0)), len(points))
         self.plain = self._trace.so_far = with_failures(counted, points, batch.log_weights)
@@ -88,13 +88,11 @@ class ImportanceSampler:
             return self.plain
         return replace(self._trace.so_far, status="stalled")
 
-    def conclude_plainly(self, first: Batch) -> Estimate:
-        """For a first batch that meets the stopping rule already, which a lucky one is more likely to."""
-        if 0 < np.sum(first.values <= 0) < min(_FEWEST_EFFECTIVE, len(first.values)):
-            self._trace.warn(
-                f"The first samples met the stopping rule with fewer than {_FEWEST_EFFECTIVE} failures, perhaps by "
-                "luck, so the estimate may be too high. Use more samples."
-            )
+    def count_afresh(self) -> Asking[Estimate]:
+        """For a first batch that meets the stopping rule already. Lucky ones do so more often, so it cannot count."""
+        share = self.plain.probability
+        if 0 < share < 1:
+            yield from self.draw_prior(max(self._samples, math.ceil(_FEWEST_EFFECTIVE / share)))
         return self.plain
 
     def conclude(self, density: Density, batch: Batch, log_weights: Floats | None = None) -> Estimate:

@@ -68,11 +68,13 @@ def test_the_failure_samples_are_those_of_the_failure_domain(method):
 
 
 @pytest.mark.parametrize("method", ["ce", "ice", "enkf", "cbree"])
-def test_stopping_at_once_on_a_few_failures_warns(method):
-    for samples in 24, 1000:
-        result = rh.estimate(rh.Problem(lambda u: np.arange(len(u)) % 4 - 2.5, dim=1), method, seed=1, samples=samples)
-        assert (result.probability, result.calls) == (0.75, samples)
-        assert any("by luck" in warning for warning in result.warnings) == (samples == 24)
+def test_a_run_that_stops_at_once_is_not_high_on_average(method):
+    """P lies below the share that the rule asks for, so only lucky first batches stop."""
+    rule = {"p0": 0.1} if method == "ce" else {"target_cov": 3}
+    problem = rh.Problem(lambda u: stats.norm.isf(0.08) - u, dim=1)
+    results = [rh.estimate(problem, method, seed=seed, samples=50, **rule) for seed in range(200)]
+    counted = [result.probability for result in results if all(step["step"] != "estimate" for step in result.history)]
+    assert abs(np.mean(counted) - 0.08) < 4 * stats.sem(counted) < 0.02
 
 
 @ADAPTIVE

@@ -67,7 +67,7 @@ def consensus_based(shape: Shape, options: ConsensusOptions, rng: Generator, tra
     batch = yield from sampler.draw_prior()
     unit = _spread(batch.values)
     if unit == 0 or weight_cov(batch.log_weights) <= options.target_cov:
-        return sampler.conclude_plainly(batch)
+        return (yield from sampler.count_afresh())
     control = yield from _first_step(sampler, batch, unit, options, rng)
     sigma, fit = math.inf, None  # sigma is the paper's 1 / s
     window: deque[tuple[Mixture, float]] = deque(maxlen=options.window)

@@ -38,7 +38,7 @@ def cross_entropy(shape: Shape, options: CrossEntropyOptions, rng: Generator, tr
         log_weights = batch.log_ratios + log_indicator(inside)
         trace.step("threshold", threshold=threshold, weight_cov=weight_cov(log_weights))
         if threshold == 0 and fit is None:
-            return sampler.conclude_plainly(batch)
+            return (yield from sampler.count_afresh())
         if threshold > 0 and (inside.all() or log_mean(log_weights) < math.log(options.min_probability)):
             break
         fit = fit_density(batch.points, log_weights, options.family, options.components, rng, fit)
@@ -54,7 +54,7 @@ def improved_cross_entropy(shape: Shape, options: ImprovedOptions, rng: Generato
     sampler, smoothing = ImportanceSampler(shape, options.samples, rng, trace), Smoothing(options, trace)
     batch = yield from sampler.draw_prior()
     if smoothing.is_sharp(batch):
-        return sampler.conclude_plainly(batch)
+        return (yield from sampler.count_afresh())
     fit = None
     for _ in range(options.max_steps):
         if (log_weights := smoothing.sharpen(batch)) is None:

@@ -43,7 +43,7 @@ def ensemble_kalman(shape: Shape, options: KalmanOptions, rng: Generator, trace:
     first = yield from sampler.draw_prior()
     points, values = first.points, first.values
     if _has_arrived(values, options.target_cov):
-        return sampler.conclude_plainly(first)
+        return (yield from sampler.count_afresh())
     clusters = None
     for _ in range(options.max_steps):
         misfits = _misfits(values)

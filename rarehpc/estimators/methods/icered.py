@@ -56,7 +56,7 @@ def failure_informed(shape: Shape, options: FailureInformedOptions, rng: Generat
     sampler, smoothing = ImportanceSampler(shape, options.samples, rng, trace), Smoothing(options, trace)
     batch = yield from sampler.draw_prior()
     if smoothing.is_sharp(batch) and sampler.plain.cov <= options.rel_error:
-        return sampler.conclude_plainly(batch)
+        return (yield from sampler.count_afresh())
     for _ in range(options.max_steps):
         if (log_weights := smoothing.sharpen(batch)) is None:
             break
