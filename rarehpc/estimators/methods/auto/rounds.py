@@ -148,9 +148,8 @@ class Rounds:
     def _draw(self, density: SubspaceDensity, tally: _Tally, count: int) -> Asking[Draw]:
         while True:
             size = min(count, max(_BATCH_NUMBERS // density.basis.shape[1], 2))
-            draw = yield from self._drawer.draw(
-                density, int(max(min(size, self._budget.calls_left), 2)), tally.is_exact
-            )
+            size = max(min(size, self._budget.calls_left), 2)
+            draw = yield from self._drawer.draw(density, size, tally.is_exact)
             tally.add(draw)
             self._remember(draw)
             if tally.is_exact and tally.variance < math.inf:

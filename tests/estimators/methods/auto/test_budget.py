@@ -15,7 +15,7 @@ from support import hierarchy
 PROBLEMS = {
     "oscillator": lambda: rh.load_problem("oscillator"),
     "common": lambda: rh.load_problem("linear", dim=2, beta=1),
-    "levels": lambda: hierarchy((1, 2, 6)),
+    "levels": lambda: hierarchy((4, 5, 6)),
 }
 
 
