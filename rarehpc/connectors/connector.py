@@ -10,12 +10,14 @@ from rarehpc.arrays import Floats
 
 LimitState = Callable[[Floats], Any]
 Columns = Mapping[str, int | slice]  # where each input stands in a row; a field has a slice
-NAN_VALUES = {"raise": math.nan, "fail": -math.inf, "safe": math.inf}  # what stands in for a failed solve
+# What stands in for a failed solve.
+NAN_VALUES = {"raise": math.nan, "fail": -math.inf, "safe": math.inf, "bound": -math.inf}
 
 
 class Connector(ABC):
     files: tuple[Path, ...] = ()
     is_external = False  # another process solves, so each call is taken to be costly
+    bounds_failed_solves = False
 
     @abstractmethod
     def connect(self, columns: Columns) -> LimitState:

@@ -24,7 +24,7 @@ from rarehpc.connectors.templates import count_places, fill
 from rarehpc.errors import InputError, ModelError, describe
 from rarehpc.validation import unknown
 
-MOST_KEPT_FOLDERS = 20  # per process, of failures that do not stop the run
+MOST_KEPT_FOLDERS = 20  # per process
 _SHOWN_BYTES = 400
 _PathLike = str | os.PathLike[str]
 
@@ -42,7 +42,8 @@ class ExternalProgram(Connector):
     With `mpi=True` the command is started on all the ranks of its worker (cluster.ranks), through mpiexec or srun.
 
     A call fails if the program's exit status is not 0, if it takes more than `timeout` seconds, or if `parse`
-    raises. Its folder is then kept, and `on_error` says what it means: an error, a failure or a safe point.
+    raises. Its folder is then kept, and `on_error` says what it means: an error where it could change the
+    estimate, a failure, a safe point, or either ("bound"), which widens the result's interval.
     """
 
     is_external = True
@@ -56,7 +57,7 @@ class ExternalProgram(Connector):
         parse: Callable[[Path, dict[str, Any]], Any] | None = None,
         files: _PathLike | Sequence[_PathLike] = (),
         timeout: float | None = None,
-        on_error: Literal["raise", "fail", "safe"] = "raise",
+        on_error: Literal["raise", "fail", "safe", "bound"] = "raise",
         scratch: _PathLike | None = None,
         shell: bool = False,
         mpi: bool = False,
@@ -77,7 +78,9 @@ class ExternalProgram(Connector):
         self._parse, self._timeout, self._on_error = parse or _printed_numbers, timeout, on_error
         self._scratch = None if scratch is None else Path(scratch).expanduser().absolute()
         self._mpi = mpi
+        self.bounds_failed_solves = on_error == "bound"
         self._kept = 0
+        self._raised_in: list[Path] = []
 
     def connect(self, columns: Columns) -> LimitState:
         texts = [*self._templates.items(), *(("The command", word) for word in self._arguments)]
@@ -101,7 +104,7 @@ class ExternalProgram(Connector):
             is_kept = bool(np.isnan(values).any()) and self._may_keep()
             return values
         except _CallFailed as failure:
-            is_kept = self._on_error == "raise" or self._may_keep()
+            is_kept = self._keep_latest(folder) if self._on_error == "raise" else self._may_keep()
             text = f"{failure}{_last_words(folder)}"
             if is_kept:
                 text += f" Its files are kept in {folder} on {socket.gethostname()}."
@@ -109,7 +112,7 @@ class ExternalProgram(Connector):
                 excuse(text)
                 return NAN_VALUES[self._on_error]
             raise ModelError(
-                f'{text} Fix the cause, or give on_error="fail" or on_error="safe" to say what such points mean.'
+                f'{text} Fix the cause, or give on_error="bound", "fail" or "safe" to say what such points mean.'
             ) from failure
         finally:
             if not is_kept:
@@ -153,6 +156,13 @@ class ExternalProgram(Connector):
         if np.asarray(values).dtype.kind not in "fiu":
             raise ModelError(f"parse returned {values!r}. It must return g as a number, <= 0 for failure.")
         return np.asarray(values, dtype=float)
+
+    def _keep_latest(self, folder: Path) -> bool:
+        """Any of these failures may be the one that ends the run, so it takes the place of the one before."""
+        if len(self._raised_in) == MOST_KEPT_FOLDERS:
+            shutil.rmtree(self._raised_in.pop(), ignore_errors=True)
+        self._raised_in.append(folder)
+        return True
 
     def _may_keep(self) -> bool:
         self._kept += 1

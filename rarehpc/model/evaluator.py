@@ -1,6 +1,6 @@
 """Calling one level's g and gradient, and checking what they return."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ from rarehpc.arrays import Floats
 from rarehpc.connectors.connector import NAN_VALUES, Connector, LimitState
 from rarehpc.errors import InputError, ModelError, describe
 from rarehpc.inputs.inputs import Inputs
+from rarehpc.model.attempts import Attempt, Health, in_parts, without_warnings
 from rarehpc.model.system import System, stack_components
 
 _NUMBERS_PER_CALL = 2**23  # a field turns a few variables into many values
@@ -32,12 +33,25 @@ class Evaluator:
         self._is_connected = isinstance(g, Connector)
         self._g = g.connect(inputs.columns) if isinstance(g, Connector) else g
         self._gradient, self._system, self._vectorized, self._on_nan = gradient, system, vectorized, on_nan
+        self._solves_singly = g.is_external if isinstance(g, Connector) else not vectorized
+        self._health = Health()
+        self.bounds_failed_solves = on_nan == "bound" or (isinstance(g, Connector) and g.bounds_failed_solves)
 
     def values(self, u: Floats) -> Floats:
         return self._in_blocks(self._values, u) if len(u) else np.empty(0)
 
     def components(self, u: Floats) -> Floats:
         return stack_components([self._components(block) for block in self._blocks(u)]) if len(u) else np.empty((0, 1))
+
+    def attempt(self, u: Floats) -> Attempt:
+        parts: list[Floats] = []
+        errors: dict[int, str] = {}
+        start = 0
+        with without_warnings():
+            for block in self._blocks(u):
+                parts += self._attempt_block(block, start, errors)
+                start += len(block)
+        return Attempt(parts[0] if len(parts) == 1 else stack_components(parts or [np.empty((0, 1))]), errors)
 
     def gradients(self, u: Floats) -> Floats:
         return self._in_blocks(self._gradients, u) if len(u) else np.empty(u.shape)
@@ -54,9 +68,50 @@ class Evaluator:
         components = self._components(u)
         return components[:, 0] if self._system is None else self._system.values(components)
 
+    def _attempt_block(self, u: Floats, offset: int, errors: dict[int, str]) -> Iterator[Floats]:
+        x = self.inputs.to_physical(u)
+        waiting = [range(row, row + 1) for row in reversed(range(len(u)))] if self._solves_singly else [range(len(u))]
+        while waiting:
+            rows = waiting.pop()
+            span = slice(rows.start, rows.stop)
+            try:
+                returned = self._call("g", self._g, u[span], x[span])
+            except ModelError as error:
+                if len(rows) > 1:
+                    waiting += reversed(in_parts(rows))
+                    x[span] = self.inputs.to_physical(u[span])  # g may have written to it
+                    continue
+                errors[offset + rows.start] = str(error)
+                self._health.note_failure(error, self._solve_median)
+                yield np.full((1, 1), np.nan)
+                continue
+            values = self._checked(returned, u[span])
+            missing = np.flatnonzero(np.isnan(values).any(axis=1))
+            values[missing] = np.nan
+            errors |= dict.fromkeys((offset + rows.start + missing).tolist(), "g returned NaN.")
+            if len(missing) < len(rows):
+                self._health.note_success()
+            else:
+                self._health.note_failure(self._nan_error(u[rows.start]), self._solve_median)
+            yield values
+
+    def _solve_median(self) -> None:
+        self._components(np.zeros((1, self.dim)))
+
     def _components(self, u: Floats) -> Floats:
         """The values of g, with a column for each component of a system."""
-        returned = self._call("g", self._g, u)
+        values = self._checked(self._call("g", self._g, u, self.inputs.to_physical(u)), u)
+        if np.isnan(values).any():
+            raise self._nan_error(u[np.isnan(values).any(axis=1).argmax()])
+        return values
+
+    def _nan_error(self, point: Floats) -> ModelError:
+        return ModelError(
+            f"g returned NaN at {self.inputs.show(point)}. Fix the model, or give the Problem "
+            'on_nan="bound", "fail" or "safe" to say what such points mean.'
+        )
+
+    def _checked(self, returned: Floats, u: Floats) -> Floats:
         if returned.ndim not in (1, 2) or len(returned) != len(u) or returned.size == 0:
             fix = " If g takes one point at a time, give the Problem vectorized=False." * self._vectorized
             fix += " For a system, stack the components with np.column_stack." * (self._system is not None)
@@ -67,20 +122,12 @@ class Evaluator:
                 f"g returned shape {returned.shape} for {len(u)} points, not one value per point. If these are "
                 'several limit states, give the Problem system="series" or system="parallel".'
             )
-        missing = np.isnan(values)
-        if not missing.any():
-            return values
-        if self._on_nan == "raise":
-            raise ModelError(
-                f"g returned NaN at {self.inputs.show(u[missing.any(axis=1).argmax()])}. Fix the model, or give "
-                'the Problem on_nan="fail" or on_nan="safe" to say what such points mean.'
-            )
-        return np.where(missing, NAN_VALUES[self._on_nan], values)
+        return values if self._on_nan == "raise" else np.where(np.isnan(values), NAN_VALUES[self._on_nan], values)
 
     def _gradients(self, u: Floats) -> Floats:
         if self._gradient is None:
             raise InputError("This level has no gradient. Give one as Problem(..., gradient=...).")
-        rows = self._call("gradient", self._gradient, u)
+        rows = self._call("gradient", self._gradient, u, self.inputs.to_physical(u))
         components = None if self._system is None else self._components(u)
         shape = (*((len(u),) if components is None else components.shape), self.inputs.width)
         if rows.shape != shape:
@@ -95,8 +142,7 @@ class Evaluator:
             )
         return self.inputs.pull_back(u, rows)
 
-    def _call(self, name: str, function: LimitState, u: Floats) -> Floats:
-        x = self.inputs.to_physical(u)
+    def _call(self, name: str, function: LimitState, u: Floats, x: Floats) -> Floats:
         is_connected = self._is_connected and function is self._g
         takes_rows = self._vectorized or is_connected
         function = parallel.as_worker_calls(function)
@@ -108,7 +154,7 @@ class Evaluator:
         except (Exception, SystemExit) as error:
             if is_connected and isinstance(error, ModelError):
                 raise
-            is_known = not takes_rows and len(answers) < len(u)
+            is_known = len(answers) < len(u) and (not takes_rows or len(u) == 1)
             place = f"At {self.inputs.show(u[len(answers)])}, " if is_known else ""
             raise ModelError(f"{place}{name} raised {describe(error)}") from error
         if returned.dtype.kind not in "fiu":

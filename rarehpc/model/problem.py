@@ -16,6 +16,7 @@ from rarehpc.arrays import Floats
 from rarehpc.connectors.connector import NAN_VALUES, Connector, LimitState
 from rarehpc.errors import InputError
 from rarehpc.inputs.inputs import Inputs, NamedInputs, StandardInputs
+from rarehpc.model.attempts import Attempt
 from rarehpc.model.evaluator import Evaluator
 from rarehpc.model.system import System, SystemRule
 from rarehpc.validation import unknown
@@ -59,6 +60,7 @@ class Shape:
     has_gradient: tuple[bool, ...]
     system: System | None = None
     is_external: bool = False  # g is another program or a server
+    bounds_failed_solves: bool = False  # g = -inf then marks a solve that failed
     # What g sees on the finest level, unless that is u itself. It never calls g.
     to_physical: Callable[[Floats], Floats] | None = field(default=None, compare=False)
 
@@ -85,7 +87,8 @@ class Problem:
 
     `g` maps rows of points to one value each or, with `vectorized=False`, one point to one value. With `system`
     it gives a value for each of several components, and failure is that of any ("series"), of all ("parallel")
-    or of at least so many (a number). `on_nan` says what a NaN means: an error, a failure or a safe point.
+    or of at least so many (a number). `on_nan` says what a NaN means: an error where it could change the estimate, a
+    failure, a safe point, or either ("bound"), which widens the result's interval.
     `reference` is the known probability, if any, and `reference_source` its origin. `files` names the data that
     g reads, so that a study notices when one changes.
     """
@@ -101,7 +104,7 @@ class Problem:
         gradient: LimitState | None = None,
         system: SystemRule | None = None,
         vectorized: bool = True,
-        on_nan: Literal["raise", "fail", "safe"] = "raise",
+        on_nan: Literal["raise", "fail", "safe", "bound"] = "raise",
         reference: float | None = None,
         reference_source: str = "",
         files: Sequence[str | os.PathLike[str]] = (),
@@ -200,6 +203,7 @@ def shape_of(problem: Problem) -> Shape:
         has_gradient=tuple(level.gradient is not None for level in levels),
         system=problem._system,
         is_external=isinstance(levels[-1].g, Connector) and levels[-1].g.is_external,
+        bounds_failed_solves=any(evaluator.bounds_failed_solves for evaluator in problem._evaluators),
         to_physical=None if isinstance(inputs, StandardInputs) else inputs.to_physical,
     )
 
@@ -208,6 +212,16 @@ def evaluate_components(problem: Problem, u: ArrayLike, level: int = -1) -> Floa
     """As `problem.evaluate`, with a column for each component of a system, or a single one."""
     chosen, points = problem._select(u, level)
     return chosen.components(points)
+
+
+def system_values(problem: Problem, components: Floats) -> Floats:
+    return components[:, 0] if problem._system is None or not len(components) else problem._system.values(components)
+
+
+def attempt(problem: Problem, u: ArrayLike, level: int = -1) -> Attempt:
+    """As `evaluate_components`, but a solve that fails gives NaN. Raises ModelError if the model is broken."""
+    chosen, points = problem._select(u, level)
+    return chosen.attempt(points)
 
 
 def to_standard(problem: Problem, x: ArrayLike) -> Floats:
