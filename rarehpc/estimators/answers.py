@@ -1,38 +1,30 @@
 """Answering a request from the model, in this process."""
 
-from collections.abc import Callable
-from functools import partial
-
 import numpy as np
 
 from rarehpc.arrays import Floats
 from rarehpc.errors import ModelError
 from rarehpc.estimators.protocol import Request
-from rarehpc.model.problem import Problem, evaluate_components
-from rarehpc.model.system import stack_components
+from rarehpc.model.problem import Problem, attempt, evaluate_components, system_values
 
 
 def answer(problem: Problem, request: Request) -> Floats:
-    evaluate: Callable[[Floats, int], Floats] = problem.evaluate
+    points, level = request.points, request.level
     if request.gradient:
-        evaluate = problem.evaluate_gradient
-    elif request.components:
-        evaluate = partial(evaluate_components, problem)
-    if not request.tolerant:
-        return evaluate(request.points, request.level)
+        return (
+            _gradients_or_nan(problem, points, level) if request.tolerant else problem.evaluate_gradient(points, level)
+        )
+    rows = (
+        attempt(problem, points, level).components if request.tolerant else evaluate_components(problem, points, level)
+    )
+    return rows if request.components else system_values(problem, rows)
 
-    def attempt(points: Floats) -> Floats | None:
-        try:
-            with np.errstate(all="ignore"):
-                return evaluate(points, request.level)
-        except ModelError:
-            return None
 
-    if (whole := attempt(request.points)) is not None:
-        return whole
-    missing = np.full((1, *request.answer_shape[1:]), np.nan)
-    if len(request.points) == 1:
-        return missing
-    rows = [attempt(point[None]) for point in request.points]
-    blocks = [missing if row is None else row for row in rows]
-    return stack_components(blocks) if request.components else np.concatenate(blocks)
+def _gradients_or_nan(problem: Problem, points: Floats, level: int) -> Floats:
+    try:
+        with np.errstate(all="ignore"):
+            return problem.evaluate_gradient(points, level)
+    except ModelError:
+        if len(points) == 1:
+            return np.full(points.shape, np.nan)
+        return np.concatenate([_gradients_or_nan(problem, point[None], level) for point in points])
