@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from rarehpc.results.summary import summarize
     from rarehpc.store.failures import open_failures
     from rarehpc.store.reading import open_results
+    from rarehpc.store.solve_frames import open_solves
     from rarehpc.study.study import run_study
 
 __all__ = [
@@ -38,6 +39,7 @@ __all__ = [
     "load_problem",
     "open_failures",
     "open_results",
+    "open_solves",
     "plots",
     "run_study",
     "summarize",
@@ -61,6 +63,7 @@ _HOMES = {
     "load_problem": "model.loading",
     "open_failures": "store.failures",
     "open_results": "store.reading",
+    "open_solves": "store.solve_frames",
     "run_study": "study.study",
     "summarize": "results.summary",
 }

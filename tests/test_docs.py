@@ -64,7 +64,8 @@ def test_the_page_on_models(folder, capsys):
 
 
 def test_the_page_on_jobs(folder):
-    first, short = (write(f"{number}.toml", code) for number, (_, _, code) in enumerate(listings("jobs.md")))
+    first, short = (write(f"{number}.toml", code) for number, code in enumerate(blocks("jobs.md", "toml")))
+    exec(blocks("jobs.md", "python")[0], {})
     assert f"= {len(load_job(first).cases)} cases" in text("jobs.md")
     assert [case.method.name for case in load_job(short).cases] == ["sus", "sis"]
     changes = re.findall(r'^\| `--set "?(.+?)"?`', text("jobs.md"), re.MULTILINE)

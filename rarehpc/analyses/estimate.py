@@ -1,24 +1,26 @@
-"""One estimate, in this process or over a Dask client."""
+"""One estimate: in this process or on workers, with or without a store."""
 
 import contextlib
 import os
 import secrets
-from dataclasses import replace
+from collections.abc import Iterator
 from numbers import Integral
+from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from rarehpc.cluster.pool import Pool
+from rarehpc.analyses.single import run_here, run_watched
+from rarehpc.cluster.pool import Pool, SerialPool
 from rarehpc.cluster.settings import ClusterSettings
-from rarehpc.errors import InputError, ModelError
+from rarehpc.errors import InputError
 from rarehpc.estimators.memory import check_fits
 from rarehpc.estimators.methods import DEFAULT_METHOD, Method, find_method
 from rarehpc.estimators.result import Result
-from rarehpc.estimators.run import Run
+from rarehpc.job.cases import Case, with_known
 from rarehpc.model.loading import load_problem
-from rarehpc.model.problem import Problem, shape_of
-from rarehpc.validation import check
+from rarehpc.model.portable import Model
+from rarehpc.model.problem import Problem
+from rarehpc.study.progress import Reporter
+from rarehpc.validation import check, user_path
 
 
 def estimate(
@@ -27,28 +29,69 @@ def estimate(
     *,
     seed: int | None = None,
     client: Any = None,
+    workers: int | None = None,
+    store: str | os.PathLike[str] | None = None,
+    known: Any = None,
+    progress: bool | None = None,
+    accept_edits: bool = False,
     **options: Any,
 ) -> Result:
     """Estimate the probability that g <= 0.
 
     `problem` may also be what `load_problem` takes. `options` are those of the method. Without a `seed`
-    one is drawn, and the result holds it. With a Dask `client`, the solves go to its workers.
+    one is drawn, and the result holds it. The solves go to so many local `workers`, or to those of a Dask `client`.
+
+    A `store` keeps every solve. The same call then goes on after an interrupt, and one with a larger `max_calls` or
+    a smaller `rel_error` pays only the difference. A store whose g has changed is refused, unless `accept_edits`.
+    `known` is a DataFrame or CSV file of solves made elsewhere, to learn from. `progress` is on in a terminal.
     """
     if isinstance(problem, str | os.PathLike):
         problem = load_problem(problem)
     if not isinstance(problem, Problem):
         raise InputError(f"problem must be a rarehpc.Problem, not {problem!r}. Wrap a function: Problem(g, dim=...).")
-    chosen = find_method(method, options)
-    if client is None:
-        return estimate_on(None, problem, chosen, seed)
-    from distributed import Client
+    if client is not None and workers is not None:
+        raise InputError("Give either workers, to start that many on this machine, or client, to use its workers.")
+    case = single_case(problem, find_method(method, options), seed, known, store)
+    with _pool_of(client) as pool, Reporter(progress, sums_up=bool(progress)) as reporter:
+        return estimate_case(case, reporter, pool, workers, store, accept_edits)
 
-    from rarehpc.cluster.dask_pool import DaskPool
 
-    if not isinstance(client, Client) or client.asynchronous:
-        raise InputError(f"client must be a synchronous dask.distributed.Client, not {client!r}.")
-    with contextlib.closing(DaskPool(client)) as pool:
-        return estimate_on(pool, problem, chosen, seed)
+def estimate_on(pool: Pool | None, problem: Problem, method: Method, seed: int | None) -> Result:
+    return estimate_case(single_case(problem, method, seed), Reporter(False), pool)
+
+
+def single_case(problem: Problem, method: Method, seed: int | None, known: Any = None, store: Any = None) -> Case:
+    if not (store is None or (isinstance(store, str | os.PathLike) and os.fspath(store))):
+        raise InputError(f'store = {store!r} is not allowed. Use a path, such as "beam.zarr".')
+    if seed is None and store is not None:
+        from rarehpc.analyses.stored import latest_seed
+
+        seed = latest_seed(user_path(os.fspath(store)))
+    if seed is None:
+        seed = secrets.randbits(32)
+    if not isinstance(seed, Integral) or seed < 0:
+        raise InputError(f"seed = {seed!r} is not allowed. Use a whole number >= 0.")
+    model = Model(problem)
+    check_fits(method, model.shape)
+    return with_known([Case(model, method, keep_solves=True, seed=int(seed))], known, Path())[0]
+
+
+def estimate_case(
+    case: Case,
+    reporter: Reporter,
+    pool: Pool | None = None,
+    workers: int | None = None,
+    store: str | os.PathLike[str] | None = None,
+    accept_edits: bool = False,
+) -> Result:
+    if store is not None:
+        from rarehpc.analyses.stored import run_stored
+
+        return run_stored(case, reporter, pool, _cluster(workers), user_path(os.fspath(store)), accept_edits)
+    with local_pool(workers) as local:
+        if pool is None and local is None and not reporter.is_shown:
+            return run_here(case, reporter)
+        return run_watched(case, reporter, pool or local or SerialPool())
 
 
 def local_pool(workers: int | None) -> contextlib.AbstractContextManager[Pool | None]:
@@ -56,30 +99,25 @@ def local_pool(workers: int | None) -> contextlib.AbstractContextManager[Pool | 
         return contextlib.nullcontext()
     from rarehpc.cluster.opening import open_dask_pool
 
-    return open_dask_pool(check(ClusterSettings, {"workers": workers}, "--workers"), None, print)
+    return open_dask_pool(_cluster(workers), None, print)
 
 
-def estimate_on(pool: Pool | None, problem: Problem, method: Method, seed: int | None) -> Result:
-    if seed is None:
-        seed = secrets.randbits(32)
-    if not isinstance(seed, Integral) or seed < 0:
-        raise InputError(f"seed = {seed!r} is not allowed. Use a whole number >= 0.")
-    check_fits(method, shape_of(problem))
-    run = Run(method, shape_of(problem), np.random.default_rng(seed))
-    run.finish(problem) if pool is None else _finish_on(pool, run, problem)
-    return replace(run.result(problem), seed=int(seed))
+def _cluster(workers: int | None) -> ClusterSettings:
+    # On the client, since only a run whose estimator is there can be stopped and taken up again.
+    table = {"kind": "serial"} if workers is None else {"workers": workers}
+    return check(ClusterSettings, table | {"placement": "client"}, "workers")
 
 
-def _finish_on(pool: Pool, run: Run, problem: Problem) -> None:
-    from rarehpc.engine.dispatch import Dispatcher
-    from rarehpc.engine.driver import Driver
-    from rarehpc.engine.tasks import one_thread
-    from rarehpc.model.portable import Model
+@contextlib.contextmanager
+def _pool_of(client: Any) -> Iterator[Pool | None]:
+    if client is None:
+        yield None
+        return
+    from distributed import Client
 
-    dispatcher = Dispatcher(pool, may_work_here=False)
-    with one_thread():
-        Driver(lambda: run, Model(problem), dispatcher, on_end=lambda _: None).start()
-        while run.request is not None:
-            dispatcher.step(timeout=0.2)
-    if run.error is not None:
-        raise ModelError(run.error)
+    from rarehpc.cluster.dask_pool import DaskPool
+
+    if not isinstance(client, Client) or client.asynchronous:
+        raise InputError(f"client must be a synchronous dask.distributed.Client, not {client!r}.")
+    with contextlib.closing(DaskPool(client)) as pool:
+        yield pool

@@ -5,7 +5,7 @@ import sys
 
 import typer
 
-from rarehpc.cli import cancel, convergence, doctor, estimate, init, report, run, status, submit, summary
+from rarehpc.cli import cancel, convergence, doctor, estimate, init, report, run, solves, status, submit, summary
 from rarehpc.cli.list import list_names
 from rarehpc.errors import InputError, RarehpcError
 
@@ -24,6 +24,7 @@ for command in (
     status.status,
     cancel.cancel,
     summary.summary,
+    solves.solves,
     report.report,
     convergence.convergence,
 ):

@@ -32,7 +32,7 @@ def run(
     from rarehpc.job.job import load_job
     from rarehpc.job.overrides import with_flags
     from rarehpc.study.stopping import WALLTIME, Stopped
-    from rarehpc.study.study import RepetitionsFailed, run_job
+    from rarehpc.study.study import RepetitionsFailed, require_estimates, run_job
 
     with only_results_on_stdout():
         loaded = load_job(job, with_flags(parse_changes(changes), store, workers), folder)
@@ -57,3 +57,4 @@ def run(
         print_summary(loaded.store)
         raise
     print_summary(loaded.store)
+    require_estimates(loaded)

@@ -11,6 +11,7 @@ _SHOWN_ERRORS = 5
 
 def status(store: StorePath, as_json: AsJson = False) -> None:
     """Show how far a study is, and what is working on it."""
+    from rarehpc.study.progress import describe_progress
     from rarehpc.study.status import study_status
 
     found = study_status(store.expanduser())
@@ -18,6 +19,11 @@ def status(store: StorePath, as_json: AsJson = False) -> None:
         print_json(found)
         return
     print(f"{store}: {found['state']}, {found['done']} of {found['total']} repetitions done")
+    if figures := found["progress"]:
+        line = describe_progress(figures, figures["has_many_cases"])
+        print(line if found["state"] == "running" else line.removesuffix(", ETA unknown"))
+    if found["kept_solves"]:
+        print(f"{found['kept_solves']:,} solves are kept; `rarehpc solves` lists them")
     if found["driver"]:
         print(f"driver: {found['driver']}")
     for role, jobs in found["jobs"].items():
@@ -28,6 +34,8 @@ def status(store: StorePath, as_json: AsJson = False) -> None:
 
 
 def _print_trouble(found: dict[str, Any]) -> None:
+    if found["slurm_error"]:
+        print(f"SLURM did not answer, so queued jobs are not shown: {found['slurm_error']}")
     for message, count in Counter(found["errors"]).most_common(_SHOWN_ERRORS):
         print(f"error in {count} repetitions: {message}")
     if found["log"] and found["state"] != "complete":

@@ -4,14 +4,15 @@ import math
 from collections import Counter, defaultdict, deque
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from itertools import accumulate
+from itertools import accumulate, chain
 from typing import Any
 
 import numpy as np
 
 from rarehpc.cluster.pool import Lost, Pool
 from rarehpc.engine.pace import Pace
-from rarehpc.engine.tasks import Batch, Outcome, Task, Work
+from rarehpc.engine.solving import Solved
+from rarehpc.engine.tasks import Batch, Outcome, Solve, Task, Work
 from rarehpc.errors import ModelError
 from rarehpc.model.portable import Model
 
@@ -20,6 +21,10 @@ _CLIENT_SHARE = 0.25  # of its time that tasks may take, which sets their length
 _SHORTEST, _LONGEST = 0.5, 10.0
 _MOST_BYTES = 2**24
 _MOST_DEATHS = 3
+_DEADLY = (
+    "The worker died each time it ran this repetition's solves. Look in the workers' logs for a crash of the model "
+    "or a lack of memory, and check that one solve fits in cluster.walltime."
+)
 
 
 @dataclass(eq=False)
@@ -30,8 +35,15 @@ class Order:
     work: Work
     rows: np.ndarray
     deliver: Callable[[int, Any, float], None]
-    fail: Callable[[str], None]
-    is_void: bool = False
+    fail: Callable[[ModelError], None]
+    is_void: bool = False  # nothing more of it is sent
+    error: ModelError | None = None  # that `fail` has yet to be told
+    in_flight: int = 0  # pieces
+
+    @property
+    def is_kept(self) -> bool:
+        """Solves that are under way are then worth waiting for, even after one has failed."""
+        return isinstance(self.work, Solve) and self.work.keeps
 
 
 @dataclass(frozen=True)
@@ -63,7 +75,9 @@ class Dispatcher:
         self._killers: set[Model] = set()
         self._in_flight = 0
         self.paces: defaultdict[tuple[Model, Work], Pace] = defaultdict(Pace)
+        self.quickest_solves: dict[tuple[Model, int], float] = {}  # the least seconds seen for one, by level
         self.retried = 0
+        self.solves, self.seconds = 0, 0.0  # of all that has come back
 
     def add(self, order: Order, start: int, stop: int, urgent: bool = False) -> None:
         piece = _Piece(order, start, stop)
@@ -84,7 +98,10 @@ class Dispatcher:
             has_delivered = self._send(self._take(size))
         for groups, outcomes in self._pool.finished(0 if has_delivered else timeout):
             self._in_flight -= 1
-            self._retry(groups, outcomes) if isinstance(outcomes, Lost) else self._deliver(groups, outcomes)
+            if isinstance(outcomes, Lost):
+                self._retry(groups, outcomes)
+            else:
+                self._deliver(groups, outcomes)
 
     @property
     def _workers(self) -> int:
@@ -138,6 +155,8 @@ class Dispatcher:
             return False
         model = groups[0][0].order.model
         task = Task(model.token, list(map(_stack, groups)))
+        for piece in chain(*groups):
+            piece.order.in_flight += 1
         if not self._pool.is_remote:
             self._pool.submit(groups, task, model.problem, watched)
         elif not watched and self._is_cheap(groups):
@@ -158,28 +177,44 @@ class Dispatcher:
     def _deliver(self, groups: _Groups, outcomes: list[Outcome]) -> None:
         for group, outcome in zip(groups, outcomes, strict=True):
             rows = sum(map(len, group))
-            if not any(isinstance(part, ModelError) for part in outcome.parts):
-                self.paces[group[0].kind].learn(rows, outcome.seconds)
+            self.seconds += outcome.seconds
+            if not all(map(_has_only_failed, outcome.parts)):  # a solver may give up in no time
+                self._learn(*group[0].kind, rows, outcome.seconds)
             for piece, part in zip(group, outcome.parts, strict=True):
-                if isinstance(part, ModelError):
-                    _abandon(piece.order, str(part))
-                elif not piece.order.is_void:
-                    piece.order.deliver(piece.start, part, outcome.seconds * len(piece) / rows)
+                self._hand_over(piece, part, outcome.seconds * len(piece) / rows)
+                _land(piece.order)
+
+    def _learn(self, model: Model, work: Work, rows: int, seconds: float) -> None:
+        self.paces[model, work].learn(rows, seconds)
+        if isinstance(work, Solve) and not work.gradient:
+            before = self.quickest_solves.get((model, work.level), math.inf)
+            self.quickest_solves[model, work.level] = min(before, seconds / rows)
+
+    def _hand_over(self, piece: _Piece, part: Any, seconds: float) -> None:
+        order = piece.order
+        if isinstance(part, ModelError):
+            _abandon(order, part)
+            return
+        self.solves += len(piece) if isinstance(order.work, Solve) else sum(row.result.calls for row in part)
+        if order.is_kept or not order.is_void:
+            order.deliver(piece.start, part, seconds)
+        if isinstance(part, Solved) and part.fatal_error:
+            _abandon(order, part.fatal_error)
 
     def _retry(self, groups: _Groups, lost: Lost) -> None:
         """Each piece alone, so that one that kills its worker takes no other repetition with it."""
         self.retried += 1
-        for piece in (piece for group in groups for piece in group if not piece.order.is_void):
+        is_alone = sum(map(len, groups)) == 1
+        for piece in chain(*groups):
             deaths, model = piece.deaths + lost.had_started, piece.order.model
-            if deaths < (1 if model in self._killers else _MOST_DEATHS):
+            if lost.is_final and is_alone:
+                _abandon(piece.order, ModelError(lost.reason))
+            elif not piece.order.is_void and deaths >= (1 if model in self._killers else _MOST_DEATHS):
+                self._killers.add(model)
+                _abandon(piece.order, ModelError(f"{lost.reason} {_DEADLY}".lstrip()))
+            if not piece.order.is_void:
                 self._send([[replace(piece, deaths=deaths)]], watched=True)
-                continue
-            self._killers.add(model)
-            _abandon(
-                piece.order,
-                "The worker died each time it ran this repetition's solves. Look in the workers' logs for a crash "
-                "of the model or a lack of memory, and check that one solve fits in cluster.walltime.",
-            )
+            _land(piece.order)
 
 
 def _stack(group: list[_Piece]) -> Batch:
@@ -187,7 +222,19 @@ def _stack(group: list[_Piece]) -> Batch:
     return Batch(group[0].order.work, rows, list(accumulate(map(len, group))))
 
 
-def _abandon(order: Order, message: str) -> None:
+def _has_only_failed(part: Any) -> bool:
+    values = part.answers if isinstance(part, Solved) else part
+    return isinstance(part, ModelError) or (isinstance(values, np.ndarray) and not np.isfinite(values).any())
+
+
+def _abandon(order: Order, error: ModelError) -> None:
     if not order.is_void:
-        order.is_void = True
-        order.fail(message)
+        order.is_void, order.error = True, error
+
+
+def _land(order: Order) -> None:
+    """Call when a piece has come back, or is lost."""
+    order.in_flight -= 1
+    if order.error is not None and not (order.is_kept and order.in_flight):
+        error, order.error = order.error, None
+        order.fail(error)

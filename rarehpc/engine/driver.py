@@ -4,107 +4,166 @@ import time
 from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
-from rarehpc.arrays import Floats
+from rarehpc.arrays import Floats, Indices
 from rarehpc.engine.dispatch import Dispatcher, Order
 from rarehpc.engine.journal import Entry, Journal, Owner
+from rarehpc.engine.ledger import Account
+from rarehpc.engine.solving import Solved, as_asked
 from rarehpc.engine.tasks import Solve
+from rarehpc.engine.thinking import Thinkers
 from rarehpc.errors import describe
-from rarehpc.estimators.protocol import Request
 from rarehpc.estimators.run import Run
-from rarehpc.model.portable import Model
+from rarehpc.job.cases import Case
+
+_CAUSE = "as on another processor or after an update of rarehpc or NumPy"
 
 
 @dataclass(frozen=True)
 class Memory:
-    """Where a repetition's values are journalled, and how to say that they no longer fit."""
+    """Where a repetition's values outlast the process: among the kept solves, or else in the journal."""
 
+    account: Account
     journal: Journal
     owner: Owner
-    on_mismatch: Callable[[], None]
+    say: Callable[[str], None]  # takes the rest of a sentence about the repetition
 
 
 class Driver:
-    """Goes from `start` to `on_end` as the dispatcher delivers. `new_run` gives the same run each time."""
+    """Goes from `start` to `on_end` as the dispatcher delivers.
+
+    With `thinkers`, the estimator's steps run in another thread. `seconds`, `solves` and `cost` include what was
+    replayed, and the answered part of the present request.
+    """
 
     def __init__(
         self,
+        case: Case,
         new_run: Callable[[], Run],
-        model: Model,
         dispatcher: Dispatcher,
         on_end: Callable[["Driver"], None],
         memory: Memory | None = None,
         urgent: bool = False,
+        thinkers: Thinkers | None = None,
     ) -> None:
-        self._new_run, self._model, self._dispatcher, self._on_end = new_run, model, dispatcher, on_end
-        self._memory, self._urgent = memory, urgent
-        self.seconds = 0.0
+        self.case, self._new_run, self._dispatcher, self._on_end = case, new_run, dispatcher, on_end
+        self._memory, self._urgent, self._thinkers = memory, urgent, thinkers
         self.largest_request = 0
+        self.exception: Exception | None = None  # what ended the run, if it is at hand
 
     def start(self) -> None:
         self.run, self.seconds, self._number = self._new_run(), 0.0, -1
+        paid = self.run.result()
+        self.solves, self.cost = paid.calls, paid.cost
         self._replay: defaultdict[int, list[Entry]] = defaultdict(list)
         for entry in self._memory.journal.take_replay(self._memory.owner) if self._memory else []:
             self._replay[entry.request].append(entry)
         self._advance(None)
 
     def _advance(self, values: Floats | None) -> None:
-        """Step the estimator until it needs values that the journal does not have."""
-        while (request := self._step(values)) is not None:
-            entries = self._replay.pop(self._number, [])
-            if self._memory and not all(entry.matches(request) for entry in entries):
-                self._memory.journal.erase(self._memory.owner)
-                self._memory.on_mismatch()
-                self.start()
-                return
-            self._values = np.full(request.answer_shape, np.nan)
-            missing = np.ones(len(request.points), bool)
-            for entry in entries:
-                self._place(
-                    entry.start, entry.values.reshape(entry.rows, -1) if self._values.ndim > 1 else entry.values
-                )
-                missing[entry.start : entry.start + entry.rows] = False
-                self.seconds += entry.seconds
-            if missing.any():
-                self._order(request, missing)
-                return
-            values = self._values
-        self._on_end(self)
+        """Step the estimator until it needs values that are not remembered."""
+        if self._thinkers is not None:
+            self._thinkers.submit(partial(self._step, values), self._after_thinking)
+            return
+        self._step(values)
+        while self._take_request():
+            self._step(self._values)
 
-    def _place(self, start: int, values: Floats) -> None:
-        if values.ndim > 1 and values.shape[1] > self._values.shape[1]:  # the first news of a system's size
-            self._values = np.repeat(self._values[:, :1], values.shape[1], axis=1)
-        self._values[start : start + len(values)] = values
+    def _after_thinking(self) -> None:
+        if self._take_request():
+            self._advance(self._values)
 
-    def _step(self, values: Floats | None) -> Request | None:
+    def _step(self, values: Floats | None) -> None:
         start = time.perf_counter()
         try:
             self.run.advance(values)
         except Exception as error:  # one repetition must not end the study
             self.run.fail(describe(error))
+            self.exception = error
         self.seconds += time.perf_counter() - start
         self._number += 1
-        return self.run.request
 
-    def _order(self, request: Request, missing: np.ndarray) -> None:
-        self._missing = int(missing.sum())
+    def _take_request(self) -> bool:
+        """Returns whether all its values are remembered. Otherwise it is ordered, or the run is over."""
+        if self.run.request is None:
+            self._on_end(self)
+            return False
+        self._request = request = self.run.request
+        self._values = np.full(request.answer_shape, np.nan)
+        self._is_missing = np.ones(len(request.points), bool)
+        self._missing = len(request.points)
+        if self._memory and not (self._recall_journal(self._memory) and self._recall_solves(self._memory)):
+            self.start()
+            return False
+        if not self._missing:
+            return True
+        self._order()
+        return False
+
+    def _recall_journal(self, memory: Memory) -> bool:
+        """Returns whether the run can go on."""
+        entries = self._replay.pop(self._number, [])
+        if not all(entry.matches(self._request) for entry in entries):
+            memory.journal.erase(memory.owner)
+            memory.say(f"no longer asks for the points in its journal, {_CAUSE}. It starts again.")
+            return False
+        for entry in entries:
+            if memory.account.ended_in_error and np.isnan(entry.values).any():
+                continue
+            values = entry.values.reshape(entry.rows, -1) if self._values.ndim > 1 else entry.values
+            self._place(np.arange(entry.start, entry.start + entry.rows), values, entry.seconds)
+        return True
+
+    def _recall_solves(self, memory: Memory) -> bool:
+        """Returns whether the run can go on in this attempt."""
+        account, had_strayed = memory.account, memory.account.has_strayed
+        for recalled in account.recall(self._number, self._request):
+            self._place(recalled.rows, recalled.values, recalled.seconds)
+        if account.has_strayed and self.case.learns:
+            memory.say(f"asks for other points than before, {_CAUSE}. It goes on from all the solves that it has.")
+            account.begin_attempt()
+            return False
+        if account.has_strayed and not had_strayed:
+            memory.say(f"asks for other points than before, {_CAUSE}. It solves those that are new.")
+        return True
+
+    def _place(self, rows: Indices, values: Floats, seconds: float) -> None:
+        if values.ndim > 1 and values.shape[1] > self._values.shape[1]:  # the first news of a system's size
+            self._values = np.repeat(self._values[:, :1], values.shape[1], axis=1)
+        self._values[rows] = values
+        self._is_missing[rows] = False
+        placed = self._missing - int(self._is_missing.sum())
+        self._missing -= placed
+        self.solves += placed
+        self.cost += placed * self.case.model.shape.costs[self._request.level]
+        self.seconds += seconds
+
+    def _order(self) -> None:
+        request, missing = self._request, self._is_missing
         self.largest_request = max(self.largest_request, len(missing))
-        work = Solve(request.level, request.gradient, request.tolerant, request.components)
-        order = Order(self._model, work, request.points, self._receive, self._fail)
+        keeps = self._memory is not None and self.case.keeps_solves
+        work = Solve(request.level, request.gradient, request.tolerant, request.components, keeps)
+        order = Order(self.case.model, work, request.points, self._receive, self._fail)
         for start, stop in np.flatnonzero(np.diff(missing, prepend=False, append=False)).reshape(-1, 2).tolist():
             self._dispatcher.add(order, start, stop, self._urgent)
 
-    def _receive(self, start: int, values: Floats, seconds: float) -> None:
-        if self._memory and self.run.request:
-            self._memory.journal.add(self._memory.owner, self._number, self.run.request, start, values, seconds)
-        self._place(start, values)
-        self._missing -= len(values)
-        self.seconds += seconds
+    def _receive(self, start: int, values: Floats | Solved, seconds: float) -> None:
+        if isinstance(values, Solved):
+            assert self._memory is not None
+            self._memory.account.add(self._number, self._request, start, values)
+            if values.fatal_error:
+                return  # the dispatcher ends the run
+            values = as_asked(values.answers, self._request, self.case.model.shape)
+        elif self._memory:
+            self._memory.journal.add(self._memory.owner, self._number, self._request, start, values, seconds)
+        self._place(np.arange(start, start + len(values)), values, seconds)
         if not self._missing:
             self._advance(self._values)
 
-    def _fail(self, message: str) -> None:
-        self.run.fail(message)
+    def _fail(self, error: Exception) -> None:
+        self.run.fail(str(error))
+        self.exception = error
         self._on_end(self)

@@ -1,8 +1,9 @@
 """Which repetitions are in flight, and where each one runs."""
 
+import math
 import time
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -11,7 +12,9 @@ from rarehpc.cluster.pool import Pool
 from rarehpc.engine.dispatch import Dispatcher, Order
 from rarehpc.engine.driver import Driver, Memory
 from rarehpc.engine.journal import Journal, Owner
-from rarehpc.engine.tasks import Repeat, Row, Solve
+from rarehpc.engine.ledger import Account, Ledger
+from rarehpc.engine.tasks import Repeat, Row
+from rarehpc.engine.thinking import Thinkers
 from rarehpc.estimators.memory import SAMPLE_COPIES
 from rarehpc.estimators.run import Run
 from rarehpc.job.cases import Case
@@ -20,9 +23,11 @@ from rarehpc.model.portable import Model
 
 _CHEAP_SOLVE = 2e-4  # seconds; below it the estimator's own work rivals the model's
 _DRIVER_BYTES = 2**29
+_LEARNER_BYTES = 2**22  # its samples, which it does not send, outweigh its requests
 _MOST_DRIVERS = 5000
 _ADMIT_SECONDS = 0.05
 _POLL_SECONDS = 0.2
+_THINKING_POLL_SECONDS = 0.01
 
 
 @dataclass(frozen=True)
@@ -42,11 +47,13 @@ class Engine:
         job: Job,
         pool: Pool,
         journal: Journal,
+        ledger: Ledger,
         on_row: Callable[[Repetition, Row], None],
         say: Callable[[str], None],
     ) -> None:
         self._todo, self._waiting, self._job = todo, count, job
         self._pool, self._journal, self._on_row, self._say = pool, journal, on_row, say
+        self._ledger, self._thinkers = ledger, Thinkers()
         self._placement = job.cluster.placement
         self.dispatcher = Dispatcher(pool, may_work_here=self._placement == "auto")
         self.drivers: dict[Driver, int] = {}  # with the bytes that each may hold
@@ -56,6 +63,7 @@ class Engine:
         self.unfinished = count
 
     def step(self) -> None:
+        self._thinkers.collect()
         until = time.monotonic() + _ADMIT_SECONDS
         while self._next is not None and self._has_room(self._next) and time.monotonic() < until:
             repetition, self._next, self._waiting = self._next, next(self._todo, None), self._waiting - 1
@@ -63,20 +71,28 @@ class Engine:
                 self._start_whole(repetition)
             else:
                 self._start_driver(repetition)
-        self.dispatcher.step(0 if time.monotonic() >= until or not self.unfinished else _POLL_SECONDS)
+        if time.monotonic() >= until or not self.unfinished:
+            self.dispatcher.step(0)
+        else:
+            self.dispatcher.step(_THINKING_POLL_SECONDS if self._thinkers.is_busy else _POLL_SECONDS)
+
+    def close(self) -> None:
+        self._thinkers.close()
 
     def _finest_pace(self, model: Model) -> float:
         """The study's own first solves are the timed probe, so none is wasted."""
-        kinds = Solve(model.shape.finest), Solve(model.shape.finest, tolerant=True, components=True)
-        return min(self.dispatcher.paces[model, kind].best for kind in kinds)
+        return self.dispatcher.quickest_solves.get((model, model.shape.finest), math.inf)
 
     def _goes_whole(self, repetition: Repetition) -> bool:
-        if self._journal.has_replay(repetition.owner):
+        case = repetition.case
+        if self._journal.has_replay(repetition.owner) or not self._ledger.account(case, repetition.number).is_empty:
             return False
-        if self._placement == "auto":
-            # In one process nothing is gained by it, and a driver can stop and resume.
-            return self._pool.is_remote and self._finest_pace(repetition.case.model) < _CHEAP_SOLVE
-        return self._placement == "workers"
+        if self._placement != "auto":
+            return self._placement == "workers"
+        if case.keeps_solves and not case.learns:
+            return False  # all its solves would come back at once, and they may be millions
+        # In one process nothing is gained by it, and a driver can stop and resume.
+        return self._pool.is_remote and self._finest_pace(case.model) < _CHEAP_SOLVE
 
     def _has_room(self, repetition: Repetition) -> bool:
         if self._goes_whole(repetition) or not self.drivers:
@@ -85,45 +101,64 @@ class Engine:
             return False
         if not self._pool.is_remote:
             return False  # one at a time, so that rows arrive steadily
-        if self._placement == "auto" and self._finest_pace(repetition.case.model) == np.inf:
+        if repetition.case.learns and self._thinkers.is_full:
+            return False  # it would only wait for its turn to fit
+        if self._placement == "auto" and self._finest_pace(repetition.case.model) == math.inf:
             return self.dispatcher.is_hungry and len(self.drivers) < 4 * self._pool.workers
         # The last ones start together: a few stragglers could not keep many workers busy.
         return self.dispatcher.is_hungry or self._waiting <= len(self.drivers)
 
     def _work(self, case: Case) -> Repeat:
-        return Repeat(case.method, self._job.seed, case.key, self._job.keep_samples)
+        if case.seed is not None:
+            return Repeat(case.method, case.seed, case.key, None, None, case.keeps_solves, case.past)
+        first = case.earlier[0].key if case.earlier else case.key
+        job = self._job
+        return Repeat(case.method, job.seed, case.key, first, job.keep_samples, case.keeps_solves, case.past)
 
-    def _new_run(self, repetition: Repetition) -> Run:
+    def _new_run(self, repetition: Repetition, account: Account) -> Run:
         case = repetition.case
-        return Run(case.method, case.model.shape, self._work(case).stream(repetition.number))
+        stream = self._work(case).stream(repetition.number, account.attempt)
+        return Run(case.method, case.model.shape, stream, account.past())
 
     def _start_whole(self, repetition: Repetition) -> None:
-        def fail(message: str) -> None:
-            run = self._new_run(repetition)
-            run.fail(message)
+        def deliver(_: int, rows: list[Row], __: float) -> None:
+            for number, (request, solved) in enumerate(rows[0].solves):
+                account.add(number, request, 0, solved)
+            self._end(repetition, replace(rows[0], solves=()))
+
+        def fail(error: Exception) -> None:
+            run = self._new_run(repetition, account)
+            run.fail(str(error))
             self._end(repetition, Row(run.result(), 0.0))
 
-        case, numbers = repetition.case, np.array([repetition.number])
-        order = Order(case.model, self._work(case), numbers, lambda _, rows, __: self._end(repetition, rows[0]), fail)
-        self.dispatcher.add(order, 0, 1)
+        case, account = repetition.case, self._ledger.account(repetition.case, repetition.number)
+        self.dispatcher.add(Order(case.model, self._work(case), np.array([repetition.number]), deliver, fail), 0, 1)
 
     def _start_driver(self, repetition: Repetition) -> None:
         def end(driver: Driver) -> None:
             self._driver_bytes -= self.drivers.pop(driver)
-            self._end(repetition, self._work(repetition.case).row(driver.run, model.problem, driver.seconds))
+            result = self._work(case).result(driver.run, case.model.problem)
+            self._end(repetition, Row(result, driver.seconds, exception=driver.exception))
 
-        model = repetition.case.model
-        mismatch = (
-            f"Repetition {repetition.number} of {repetition.case.method.name} no longer asks for the points in its "
-            "journal, as after an update of rarehpc or NumPy. It starts again."
+        def say(text: str) -> None:
+            who = f"Repetition {repetition.number} of {case.method.name}" if case.seed is None else "The run"
+            self._say(f"{who} {text}")
+
+        case, account = repetition.case, self._ledger.account(repetition.case, repetition.number)
+        driver = Driver(
+            case,
+            partial(self._new_run, repetition, account),
+            self.dispatcher,
+            end,
+            Memory(account, self._journal, repetition.owner, say),
+            urgent=self._is_first,  # the first one runs ahead, for an early result and time estimate
+            thinkers=self._thinkers if case.learns and self._pool.is_remote else None,
         )
-        memory = Memory(self._journal, repetition.owner, partial(self._say, mismatch))
-        # The first one runs ahead, for an early result and time estimate.
-        driver = Driver(partial(self._new_run, repetition), model, self.dispatcher, end, memory, self._is_first)
         self.drivers[driver], self._is_first = 0, False
         driver.start()
         if driver in self.drivers:
-            self.drivers[driver] = 8 * SAMPLE_COPIES * driver.largest_request * model.shape.dim
+            of_samples = 8 * SAMPLE_COPIES * driver.largest_request * case.model.shape.dim
+            self.drivers[driver] = _LEARNER_BYTES if case.learns else of_samples
             self._driver_bytes += self.drivers[driver]
 
     def _end(self, repetition: Repetition, row: Row) -> None:

@@ -12,7 +12,6 @@ class Pace:
     """Of one kind of work, such as the solves of one level."""
 
     seconds: float = math.inf  # per row
-    best: float = math.inf  # the least ever seen per row
     _quickest_call: float = math.inf
     _largest_batch: int = 0
 
@@ -24,7 +23,6 @@ class Pace:
         latest = max(seconds / rows, 1e-9)
         # Down at once, since a worker's first call includes set-up and compilation.
         self.seconds = min(latest, (self.seconds + latest) / 2)
-        self.best = min(self.best, latest)
         self._quickest_call = min(self._quickest_call, seconds)
         self._largest_batch = max(self._largest_batch, rows)
 

@@ -4,24 +4,26 @@ import pickle
 import threading
 import time
 from collections import OrderedDict
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 from numpy.random import Generator
 from threadpoolctl import ThreadpoolController
 
+from rarehpc.engine.solving import Solved, as_asked, solve_to_keep
 from rarehpc.errors import ModelError, RarehpcError, describe
 from rarehpc.estimators.answers import answer
 from rarehpc.estimators.methods import Method
-from rarehpc.estimators.protocol import Request
+from rarehpc.estimators.protocol import Past, Request
 from rarehpc.estimators.result import Result
 from rarehpc.estimators.run import Run
 from rarehpc.model.loading import Recipe, build
 from rarehpc.model.problem import Problem, shape_of
 
 _KEPT_PROBLEMS = 16
+_ATTEMPTS = 2**31  # sets their streams apart from any that an estimator spawns
 _per_thread = threading.local()  # a problem's solver is not shared between the threads of a worker
 
 
@@ -31,19 +33,23 @@ class Row:
 
     result: Result
     seconds: float
+    solves: Sequence[tuple[Request, Solved]] = ()  # to be kept, if it ran on a worker as a whole
+    exception: Exception | None = None  # what ended it, if it ran on the client
 
 
 @dataclass(frozen=True)
 class Solve:
-    """Maps points to values."""
+    """Maps points to values or, with `keeps`, to all that is kept of them."""
 
     level: int
     gradient: bool = False
     tolerant: bool = False
     components: bool = False
+    keeps: bool = False
 
     def __call__(self, problem: Problem, points: np.ndarray) -> Any:
-        return answer(problem, Request(points, self.level, self.gradient, self.tolerant, self.components))
+        request = Request(points, self.level, self.gradient, self.tolerant, self.components)
+        return solve_to_keep(problem, request) if self.keeps else answer(problem, request)
 
 
 @dataclass(frozen=True)
@@ -53,26 +59,47 @@ class Repeat:
     method: Method
     seed: int
     case_key: str
-    keep_samples: int
+    stream_key: str | None  # None for a single estimate, whose stream is that of its seed alone
+    keep_samples: int | None  # None for all
+    keep_solves: bool = False
+    past: Past = field(default_factory=Past, compare=False)
 
-    def stream(self, number: int) -> Generator:
+    def stream(self, number: int, attempt: int = 0) -> Generator:
         """Depends on nothing else: not on order, workers or placement."""
-        return np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=(int(self.case_key, 16), number)))
+        key = [] if self.stream_key is None else [int(self.stream_key, 16), number]
+        if attempt:  # its samples must be independent of the solves that it is handed
+            key += [_ATTEMPTS, attempt]
+        return np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=key))
 
     def __call__(self, problem: Problem, numbers: np.ndarray) -> Any:
         return [self._run(problem, int(number)) for number in numbers]
 
     def _run(self, problem: Problem, number: int) -> Row:
         start = time.perf_counter()
-        run = Run(self.method, shape_of(problem), self.stream(number))
+        run = Run(self.method, shape_of(problem), self.stream(number), self.past)
+        solves: list[tuple[Request, Solved]] = []
         try:
-            run.finish(problem)
+            if self.keep_solves:
+                _finish_keeping(run, problem, solves)
+            else:
+                run.finish(problem)
         except Exception as error:
             run.fail(describe(error))
-        return self.row(run, problem, time.perf_counter() - start)
+        return Row(self.result(run, problem), time.perf_counter() - start, solves)
 
-    def row(self, run: Run, problem: Problem, seconds: float) -> Row:
-        return Row(run.result(problem if self.keep_samples else None, self.keep_samples), seconds)
+    def result(self, run: Run, problem: Problem) -> Result:
+        result = run.result(None if self.keep_samples == 0 else problem, self.keep_samples)
+        return replace(result, seed=self.seed) if self.stream_key is None else result
+
+
+def _finish_keeping(run: Run, problem: Problem, solves: list[tuple[Request, Solved]]) -> None:
+    run.advance(None)
+    while (request := run.request) is not None:
+        solved = solve_to_keep(problem, request)
+        solves.append((replace(request, points=request.points.copy()), solved))
+        if solved.fatal_error:
+            raise solved.fatal_error
+        run.advance(as_asked(solved.answers, request, shape_of(problem)).copy())
 
 
 Work = Solve | Repeat
@@ -103,7 +130,7 @@ class Task:
             return [_perform(source, batch) for batch in self.batches]
         problem = _unpack(self.token, source)
         with one_thread():
-            return [_perform(problem, batch) for batch in self.batches]
+            return [_for_travel(_perform(problem, batch)) for batch in self.batches]
 
 
 def one_thread() -> Any:
@@ -130,7 +157,13 @@ def _attempt(call: Callable[..., Any]) -> Any:
     try:
         return call()
     except ModelError as error:
-        return ModelError(str(error))  # without its cause, which may not survive pickling
+        return error
+
+
+def _for_travel(outcome: Outcome) -> Outcome:
+    """Errors go without their causes, which may not survive pickling."""
+    parts = [ModelError(str(part)) if isinstance(part, ModelError) else part for part in outcome.parts]
+    return Outcome(parts, outcome.seconds)
 
 
 def _unpack(token: str, pickled: bytes) -> Problem:

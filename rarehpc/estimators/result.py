@@ -1,12 +1,19 @@
 """What a run gives its user."""
 
-from dataclasses import dataclass, field
+import io
+import json
+import os
+import zipfile
+from dataclasses import dataclass, field, fields
 from html import escape
+from pathlib import Path
 from typing import Any
 
+import numpy as np
 from scipy.special import ndtri
 
 from rarehpc.arrays import Floats
+from rarehpc.errors import InputError, RarehpcError
 
 _SHOWN_INPUTS = 5
 
@@ -79,3 +86,32 @@ class Result:
         figures = ["probability", "beta", "cov", "interval", "calls", "calls_per_level", "gradient_calls", "cost"]
         names = ["method", "seed", *figures, "status", "warnings", "design_point", "importance", "history"]
         return {name: getattr(self, name) for name in names}
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write it, samples included, as one file in NumPy's .npz format. `Result.load` reads it."""
+        try:
+            Path(path).expanduser().write_bytes(as_bytes(self))
+        except OSError as error:
+            raise RarehpcError(f"Cannot write {path}: {error.strerror}. Give another path.") from None
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> "Result":
+        """A result that `save` wrote. No code in the file is run."""
+        try:
+            with Path(path).expanduser().open("rb") as file, np.load(file, allow_pickle=False) as saved:
+                values = json.loads(saved["fields"].tobytes()) | {name: saved[name] for name in saved}
+            values |= {name: tuple(values[name]) for name in ("interval", "calls_per_level", "warnings")}
+            return cls(**{one.name: values[one.name] for one in fields(cls) if one.name in values})
+        except OSError as error:
+            raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
+        except (ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile):
+            raise InputError(f"{path} is not a whole result. Give a file that Result.save wrote.") from None
+
+
+def as_bytes(result: Result) -> bytes:
+    values = {one.name: getattr(result, one.name) for one in fields(result)}
+    arrays: dict[str, Any] = {name: value for name, value in values.items() if isinstance(value, np.ndarray)}
+    plain = {name: value for name, value in values.items() if name not in arrays}
+    text = json.dumps(plain, default=lambda number: number.tolist())
+    np.savez(file := io.BytesIO(), fields=np.frombuffer(text.encode(), np.uint8), **arrays)
+    return file.getvalue()

@@ -6,22 +6,28 @@ import json
 import math
 import re
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from rarehpc.errors import InputError
 from rarehpc.estimators.memory import check_fits
 from rarehpc.estimators.methods import METHODS, YIELDING_OPTIONS, Method, find_method
 from rarehpc.estimators.methods.auto.options import AutoOptions
-from rarehpc.model.loading import Origin, build, find_problem, origin_of
+from rarehpc.estimators.protocol import Past
+from rarehpc.model.loading import Origin, build, find_problem
 from rarehpc.model.portable import Model
+from rarehpc.model.problem import Problem
 from rarehpc.store.layout import STATISTICS, VARIABLES, CaseRecord
 from rarehpc.validation import Settings
 
+if TYPE_CHECKING:
+    from rarehpc.job.known import Known
+
 MOST_CASES = 10_000
 _MOST_LABELS_OF_A_TABLE = 100
+_GOAL_OPTIONS = ("max_calls", "rel_error")
 _TAKEN_NAMES = {
     "case",
     "repetition",
@@ -31,42 +37,95 @@ _TAKEN_NAMES = {
     "reference",
     "run",
     "study",
+    "solves",
     *VARIABLES,
     *STATISTICS,
 }
+
+
+@dataclass(frozen=True)
+class Earlier:
+    """A case of the store that another goes on from, and the goal that it had."""
+
+    key: str
+    goal: dict[str, Any]
 
 
 @dataclass(frozen=True, eq=False)
 class Case:
     model: Model
     method: Method
+    keep_solves: bool | None = None  # by default, if it learns
+    known: "Known | None" = None
+    seed: int | None = None  # of a single estimate; a study's cases have the seed of their store
+    earlier: tuple[Earlier, ...] = ()  # oldest first
 
     @property
     def origin(self) -> Origin:
-        origin = origin_of(self.model.problem)
-        assert origin is not None
-        return origin
+        return self.model.origin
+
+    @cached_property
+    def learns(self) -> bool:
+        return self.method.learns(self.model.shape)
+
+    @property
+    def keeps_solves(self) -> bool:
+        return self.learns if self.keep_solves is None else self.keep_solves
+
+    @property
+    def goal(self) -> dict[str, Any]:
+        """The options that say only how far a run goes."""
+        return {name: value for name, value in self.method.options if name in _GOAL_OPTIONS}
+
+    @cached_property
+    def past(self) -> Past:
+        goals = tuple(self.method.options.model_copy(update=earlier.goal) for earlier in self.earlier)
+        if isinstance(self.method.options, AutoOptions):  # a smaller budget must not change the default of `learn`
+            goals = tuple(goal.model_copy(update={"learn": self.learns}) for goal in goals)
+        return Past(goals, self.known.solves if self.known else ())
 
     @cached_property
     def key(self) -> str:
         """Of what differs from the defaults, so that spelling one out, or a new option, makes no new case."""
-        problem, method = _changed(self.origin.settings), _changed(self.method.options)
-        if isinstance(self.method.options, AutoOptions):
-            # By what it does, not by what was written: rows with and without learning never share a case.
-            method = {name: value for name, value in method.items() if name != "learn"}
-            if self.method.learns(self.model.shape):
-                method["learn"] = True
-        # Tables within an option keep their order: that of a formula's inputs says which variable is which.
-        definition = json.dumps([self.origin.recipe.name, problem, self.method.name, method])
-        return hashlib.sha256(definition.encode()).hexdigest()[:16]
+        method = self._changed_options()
+        if self.learns:  # by what it does, not by what was written: rows with and without learning never share a case
+            method["learn"] = True
+        return self._digest(method | self._further_labels())
 
-    def without_learning(self) -> "Case":
-        """As a version that could not learn ran it, if the job leaves `learn` to its default."""
+    @property
+    def family(self) -> str:
+        """What it shares with the cases that it could go on from."""
+        options = {name: value for name, value in self._changed_options().items() if name not in _GOAL_OPTIONS}
+        return self._digest(options | {"seed": self.seed})
+
+    def with_learning(self, learn: bool) -> "Case":
+        """With that as the default of `learn`, if the job leaves it to its default."""
         options = self.method.options
         if not isinstance(options, AutoOptions) or options.learn is not None:
             return self
-        plain = AutoOptions.model_construct(options.model_fields_set, **dict(options) | {"learn": False})
-        return Case(self.model, Method(self.method.name, plain))
+        chosen = AutoOptions.model_construct(options.model_fields_set, **dict(options) | {"learn": learn})
+        return replace(self, method=Method(self.method.name, chosen))
+
+    def without_learning(self) -> "Case":
+        """As a version that could not learn ran it."""
+        return self.with_learning(False)
+
+    def knowing(self, known: "Known") -> "Case":
+        """Known solves make `auto` learn. They are of no use to a case that does not."""
+        learning = self.with_learning(True)
+        return replace(learning, known=known) if learning.learns else self
+
+    def _changed_options(self) -> dict[str, Any]:
+        return {name: value for name, value in _changed(self.method.options).items() if name != "learn"}
+
+    def _further_labels(self) -> dict[str, Any]:
+        labels = {"estimate_seed": self.seed, "known_solves": self.known and self.known.digest}
+        return {name: value for name, value in labels.items() if value is not None}
+
+    def _digest(self, method: dict[str, Any]) -> str:
+        # Tables within an option keep their order: that of a formula's inputs says which variable is which.
+        definition = json.dumps([self.origin.recipe.name, _changed(self.origin.settings), self.method.name, method])
+        return hashlib.sha256(definition.encode()).hexdigest()[:16]
 
     def record(self, repetitions: int) -> CaseRecord:
         recipe, settings = self.origin.recipe, self.origin.settings
@@ -74,12 +133,13 @@ class Case:
         options = {label: value for group in labels.values() for label, value in group.items()}
         of_method = _plain(self.method.options)
         if isinstance(self.method.options, AutoOptions):
-            of_method["learn"] = self.method.learns(self.model.shape)
+            of_method["learn"] = self.learns
         method_labels = {name: f"method_{name}" if name in options else name for name in of_method}
-        options |= {method_labels[name]: value for name, value in of_method.items()}
+        options |= {method_labels[name]: value for name, value in of_method.items()} | self._further_labels()
         given = [
             *(label for name in recipe.options for label in labels[name]),
             *(label for name, label in method_labels.items() if name in self.method.options.model_fields_set),
+            *self._further_labels(),
         ]
         reference = self.model.problem.reference
         return CaseRecord(
@@ -97,7 +157,9 @@ class Case:
         )
 
 
-def expand(problem: Mapping[str, Any], methods: Sequence[Mapping[str, Any]], folder: Path) -> list[Case]:
+def expand(
+    problem: Mapping[str, Any], methods: Sequence[Mapping[str, Any]], folder: Path, known: Any = None
+) -> list[Case]:
     """Every combination of the listed values, each once."""
     if "formula" in problem and "name" not in problem:
         problem = {"name": "formula", **problem}
@@ -107,30 +169,58 @@ def expand(problem: Mapping[str, Any], methods: Sequence[Mapping[str, Any]], fol
             f"The sweep has {count:,} cases; the limit is {MOST_CASES:,}. Shorten a list, or split the job."
         )
     chosen = [find_method(_pop_name(one, "method"), one) for table in methods for one in sweep(table)]
-    models = [Model(build(find_problem(_pop_name(one, "problem"), one, folder))) for one in sweep(problem)]
-    cases: dict[str, Case] = {}
+    models = [Model(_problem_of(one, folder)) for one in sweep(problem)]
+    if sum(not model.has_file for model in models) > 1:
+        raise InputError("problem: a store tells Problems apart by their files. Give one, or define them in files.")
+    if known is not None and len(models) > 1:
+        raise InputError("known: those solves are of one model, but the job sweeps [problem]. Split the job.")
     for model, method in itertools.product(models, chosen):
         check_fits(method, model.shape)
-        case = Case(model, method)
-        cases.setdefault(case.key, case)
-    return list(cases.values())
+    distinct: dict[str, Case] = {}
+    for case in with_known(list(itertools.starmap(Case, itertools.product(models, chosen))), known, folder):
+        distinct.setdefault(case.key, case)
+    return list(distinct.values())
+
+
+def with_known(cases: list[Case], source: Any, folder: Path) -> list[Case]:
+    """`cases` are of one problem, and `source` is what the user gave as `known`."""
+    if source is None:
+        return cases
+    if not any(case.with_learning(True).learns for case in cases):
+        raise InputError('known: only the method "auto" learns from solves. Use it, without learn = false.')
+    from rarehpc.job.known import read_known  # it brings in Zarr, which a plain estimate does without
+
+    known = read_known(source, cases[0].model.problem, folder)
+    return [case.knowing(known) for case in cases]
+
+
+def _problem_of(table: dict[str, Any], folder: Path) -> Problem:
+    if not isinstance(table.get("name"), Problem):
+        return build(find_problem(_pop_name(table, "problem"), table, folder))
+    problem: Problem = table.pop("name")
+    if table:
+        raise InputError(f"problem: a Problem is built already, and takes no options. Remove {', '.join(table)}.")
+    return problem
 
 
 def sweep(table: Mapping[str, Any]) -> Iterator[dict[str, Any]]:
     """Lists are swept in the tables within `table` too. The last list varies fastest."""
     options = [
-        [one for choice in _choices(key, value) for one in (sweep(choice) if isinstance(choice, dict) else [choice])]
-        for key, value in table.items()
+        [one for choice in _choices(table, key) for one in (sweep(choice) if isinstance(choice, dict) else [choice])]
+        for key in table
     ]
     for values in itertools.product(*options):
         yield dict(zip(table, values, strict=True))
 
 
-def _choices(key: str, value: Any) -> list[Any]:
+def _choices(table: Mapping[str, Any], key: str) -> list[Any]:
+    value = table[key]
     if not isinstance(value, list):
         return [value]
     is_matrix = all(isinstance(row, list) and not any(isinstance(entry, list) for entry in row) for row in value)
-    return [value] if key == "correlation" and is_matrix else value
+    # Only beside a formula: a problem file may have an option `system` of its own, to sweep.
+    takes_matrix = key == "correlation" or (key in ("rank_correlation", "system") and "formula" in table)
+    return [value] if takes_matrix and is_matrix else value
 
 
 def _count(table: Mapping[str, Any], where: str) -> int:
@@ -138,8 +228,8 @@ def _count(table: Mapping[str, Any], where: str) -> int:
         if isinstance(value, list) and not value:
             raise InputError(f"{where}: {key} = [] leaves no case to run. List at least one value.")
     return math.prod(
-        sum(_count(choice, f"{where}.{key}") if isinstance(choice, dict) else 1 for choice in _choices(key, value))
-        for key, value in table.items()
+        sum(_count(choice, f"{where}.{key}") if isinstance(choice, dict) else 1 for choice in _choices(table, key))
+        for key in table
     )
 
 

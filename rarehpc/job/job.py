@@ -1,11 +1,13 @@
 """A job file, checked in full before any work starts."""
 
+import json
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Annotated, Any
 
+import numpy as np
 from pydantic import BeforeValidator, Field
 
 from rarehpc.bundled import bundled, canonical
@@ -17,12 +19,15 @@ from rarehpc.job.text import as_table, as_tables, portable_path, read_toml
 from rarehpc.validation import Settings, check, unknown, user_path
 
 MOST_ROWS = 10**7
+JobSource = str | os.PathLike[str] | Mapping[str, Any]  # a built-in name, a file, or the tables themselves
 
 
 class _Document(Settings):
     repetitions: Annotated[int, Field(ge=1, le=MOST_ROWS)] = 1
     seed: Annotated[int, Field(ge=0, lt=2**63)] = 0
     keep_samples: Annotated[int, Field(ge=0, le=100_000)] = 0
+    keep_solves: bool | None = None
+    known: Any = None
     store: Annotated[str, Field(min_length=1)] | None = None
     problem: dict[str, Any]
     method: Annotated[list[dict[str, Any]], Field(min_length=1), BeforeValidator(as_tables)]
@@ -50,17 +55,14 @@ def site_profiles() -> dict[str, Path]:
     return bundled("slurm", ".toml")
 
 
-def load_job(
-    name: str | os.PathLike[str], overrides: Mapping[str, Any] | None = None, folder: Path | None = None
-) -> Job:
+def load_job(job: JobSource, overrides: Mapping[str, Any] | None = None, folder: Path | None = None) -> Job:
     """`overrides` has keys such as "method.samples". The files that it names start from `folder`, or its own."""
-    path = _find(os.fspath(name), builtin_jobs(), Path(), "job")
+    path, text, tables = _read(job)
     folder = folder or path.resolve().parent
-    text, tables = read_toml(path)
     for key, convert in ("problem", as_table), ("method", as_tables):
         if key in tables:
             tables[key] = convert(tables[key])
-    for section, key in (None, "store"), ("problem", "name"), ("cluster", "profile"):
+    for section, key in (None, "store"), (None, "known"), ("problem", "name"), ("cluster", "profile"):
         table = tables if section is None else tables.get(section)
         if isinstance(table, dict) and key in table:
             table[key] = portable_path(table[key], f"{path.name}: {key}")
@@ -75,7 +77,8 @@ def load_job(
     if changed == {"cluster.workers"} and canonical(str(document.cluster.get("kind"))) == "serial":
         document.cluster["kind"] = "local"
     cluster = _cluster(document.cluster, folder)
-    cases = expand(document.problem, document.method, folder)
+    cases = expand(document.problem, document.method, folder, document.known)
+    cases = [replace(case, keep_solves=document.keep_solves) for case in cases]
     if len(cases) * document.repetitions > MOST_ROWS:
         raise InputError(
             f"{len(cases)} cases x {document.repetitions} repetitions is more than a store holds ({MOST_ROWS:,} rows). "
@@ -95,8 +98,29 @@ def load_job(
     )
 
 
+def _read(job: JobSource) -> tuple[Path, str, dict[str, Any]]:
+    if isinstance(job, Mapping):
+        tables = _as_if_from_toml(job)
+        return Path("job"), json.dumps(tables, default=lambda value: type(value).__name__, skipkeys=True), tables
+    if not isinstance(job, str | os.PathLike):
+        raise InputError(f'job must be a path or a dict, not {job!r}. For a Problem, give {{"problem": problem, ...}}.')
+    path = _find(os.fspath(job), builtin_jobs(), Path(), "job")
+    return path, *read_toml(path)
+
+
+def _as_if_from_toml(value: Any) -> Any:
+    """A copy, so that the caller's dict stays as it is."""
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    if isinstance(value, Mapping):
+        return {key: _as_if_from_toml(item) for key, item in value.items()}
+    if isinstance(value, list | tuple | range):
+        return list(map(_as_if_from_toml, value))
+    return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+
 def _refuse_misplaced(tables: list[dict[str, Any]], where: str) -> None:
-    for key in "repetitions", "seed", "store", "keep_samples":
+    for key in "repetitions", "seed", "store", "keep_samples", "keep_solves", "known":
         if any(key in table for table in tables):
             raise InputError(f"{where}: {key} belongs to the whole job. Move it above the first [table].")
 

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from rarehpc.errors import InputError
+from rarehpc.model.problem import Problem
 
 MOST_BYTES = 2**20
 _MARKS = (
@@ -36,7 +37,7 @@ def read_toml(path: Path) -> tuple[str, dict[str, Any]]:
         raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
     if len(data) > MOST_BYTES:
         raise InputError(f"{path} is larger than 1 MiB, the limit for a job file. Keep data in a file of its own.")
-    text = data.decode(_encoding(data), errors="replace").replace("\r\n", "\n").replace("\r", "\n")
+    text = data.decode(encoding_of(data), errors="replace").replace("\r\n", "\n").replace("\r", "\n")
     try:
         tables = tomllib.loads(text)
     except (ValueError, RecursionError) as error:
@@ -59,7 +60,7 @@ def portable_path(value: Any, where: str) -> Any:
     return unicodedata.normalize("NFC", value).strip().replace("\\", "/")
 
 
-def _encoding(data: bytes) -> str:
+def encoding_of(data: bytes) -> str:
     for mark, encoding in _MARKS:
         if data.startswith(mark):
             return encoding
@@ -77,8 +78,8 @@ def _hint(text: str, message: str) -> str:
 
 
 def as_table(value: Any) -> Any:
-    """A name alone stands for a table with that name."""
-    return {"name": value} if isinstance(value, str) else value
+    """A name alone stands for a table with that name. So does a Problem, in a job that is given as a dict."""
+    return {"name": value} if isinstance(value, str | Problem) else value
 
 
 def as_list(value: Any) -> list[Any]:

@@ -13,6 +13,7 @@ from rarehpc.errors import InputError
 FORMAT_VERSION = 1
 MANIFEST_GROUP = "study"
 RUN_GROUP = "run"  # the lock, journal, scripts and logs; a group, so that Zarr readers pass over it quietly
+PROGRESS_FILE = f"{RUN_GROUP}/progress.json"
 FLAT_KEYS: Any = {"name": "default", "separator": "."}  # no folder per chunk row: clusters ration files
 ROW = ("case", "repetition")
 

@@ -22,6 +22,7 @@ from rarehpc.store.layout import (
     read_manifest,
 )
 from rarehpc.store.reading import read_variable
+from rarehpc.store.solves import SolveWriter
 
 
 def is_vacant(path: Path) -> bool:
@@ -56,9 +57,10 @@ class Store:
     def __init__(self, path: Path) -> None:
         for leftover in (path / RUN_GROUP).glob(f"*{PARTIAL}"):
             leftover.unlink()
-        self.manifest = read_manifest(path)
+        self.path, self.manifest = path, read_manifest(path)
         self._root = zarr.open_group(DurableStore(path), mode="r+", use_consolidated=False)
         self._arrays: dict[str, Any] = {}
+        self.solves = SolveWriter(self._root)
 
     def commit(self, manifest: Manifest, attributes: Mapping[str, Any]) -> None:
         """Adopt a manifest with at least the present cases and repetitions, and grow the arrays to it."""

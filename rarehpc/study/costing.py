@@ -1,6 +1,5 @@
 """What a job will cost, from a short probe."""
 
-import math
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -13,10 +12,10 @@ from rarehpc.estimators.run import Run, answer
 from rarehpc.job.cases import Case
 from rarehpc.job.job import Job
 from rarehpc.model.portable import Model
+from rarehpc.study.forecast import expected_cost
 
 _TOTAL_SECONDS, _MOST_SECONDS = 60.0, 10.0  # of the probes of all cases, and of one
 _TIMING_SECONDS = 0.2
-_TYPICAL_STEPS = 7
 _SHORT_SOLVE = 1e-4
 
 
@@ -55,7 +54,8 @@ def _probe(case: Case, pace: float, allowance: float) -> Costing:
     shape, problem = case.model.shape, case.model.problem
     quick = [level for level, cost in enumerate(shape.costs) if cost * pace < _SHORT_SOLVE]
     stand_in = quick[-1] if quick else 0
-    run, own_seconds, until = Run(case.method, shape, np.random.default_rng(0)), 0.0, time.monotonic() + allowance
+    run = Run(case.method, shape, np.random.default_rng(0), case.past)
+    own_seconds, until = 0.0, time.monotonic() + allowance
     values, basis = None, "one run"
     while True:
         start = time.perf_counter()
@@ -71,7 +71,5 @@ def _probe(case: Case, pace: float, allowance: float) -> Costing:
             values = answer(problem, replace(request, level=level))
         except ModelError:
             break
-    samples = getattr(case.method.options, "samples", shape.dim + 1)
-    calls = max(samples * (1 if case.method.name == "mc" else _TYPICAL_STEPS), run.result().calls)
-    calls = min(calls, case.method.options.max_calls or math.inf)
+    calls = max(expected_cost(case.method, shape), run.result().calls)
     return Costing(case, calls, calls * pace, "a guess of the calls")

@@ -6,7 +6,7 @@ import hashlib
 import json
 import platform
 import socket
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from importlib.metadata import PackageNotFoundError, version
 from itertools import groupby
@@ -18,7 +18,12 @@ from rarehpc.engine.engine import Repetition
 from rarehpc.errors import InputError
 from rarehpc.job.job import Job
 from rarehpc.model.editions import have_same_g
+from rarehpc.model.portable import NO_FILE
 from rarehpc.store.layout import CaseRecord, Manifest
+from rarehpc.store.reading import open_for_reading
+from rarehpc.store.solves import read_solves
+from rarehpc.study.lineage import continuing
+from rarehpc.study.spot_check import changed_function
 
 _PACKAGES = (
     "rarehpc",
@@ -36,15 +41,22 @@ _PROBLEMS_AT_ONCE = 4  # so that workers can keep each one's mesh and solver
 
 
 def as_begun(job: Job, stored: Manifest) -> Job:
-    """A case that was begun before `auto` could learn goes on without learning."""
+    """A case that was begun before `auto` could learn goes on without learning, and one goes on from another."""
     begun = {record.key for record in stored.cases if "learn" not in record.given}
     cases = [case.without_learning() if case.without_learning().key in begun else case for case in job.cases]
+    cases = continuing(cases, stored, job.store)
     return replace(job, cases=list({case.key: case for case in cases}.values()))
 
 
 def merged_manifest(job: Job, stored: Manifest, results: np.ndarray, accept_edits: bool) -> Manifest:
-    """`results` marks the rows that hold an estimate. Anything that would not fit with them is refused."""
-    if job.seed != stored.seed and results.any():
+    """`results` marks the rows that hold an estimate. Anything that would not fit with them is refused.
+
+    So is what would not fit with the kept solves.
+    """
+    has_work = results.any(axis=1)
+    for place, solves in read_solves(open_for_reading(job.store)).items():
+        has_work[place] = has_work[place] or solves.has_values
+    if job.seed != stored.seed and has_work.any():
         raise InputError(
             f"{job.store} was made with seed = {stored.seed}, not {job.seed}. Use that seed to extend it, or give "
             "another store with --store."
@@ -52,17 +64,19 @@ def merged_manifest(job: Job, stored: Manifest, results: np.ndarray, accept_edit
     manifest = copy.deepcopy(stored)
     manifest.seed = job.seed
     places = {record.key: place for place, record in enumerate(manifest.cases)}
-    in_use = {record.problem: record for record, rows in zip(stored.cases, results, strict=True) if rows.any()}
+    in_use = {record.problem: record for record, is_used in zip(stored.cases, has_work, strict=True) if is_used}
     for case in job.cases:
         new = case.record(job.repetitions)
         if new.key not in places:
             # Beside cases of the old code, a new one would be compared with them as if it were the same model.
             if new.problem in in_use and not (accept_edits or _has_same_code(in_use[new.problem], new)):
                 raise _edited(job, in_use[new.problem])
+            for earlier in case.earlier[-1:]:
+                _check_unchanged(job, stored.cases[places[earlier.key]], new, accept_edits, case.goal)
             manifest.cases.append(new)
         else:
             old = manifest.cases[places[new.key]]
-            if results[places[new.key]].any():
+            if has_work[places[new.key]]:
                 _check_unchanged(job, old, new, accept_edits)
             if accept_edits or _has_same_g(old, new):
                 new.origin = old.origin
@@ -73,8 +87,9 @@ def merged_manifest(job: Job, stored: Manifest, results: np.ndarray, accept_edit
     return manifest
 
 
-def _check_unchanged(job: Job, old: CaseRecord, new: CaseRecord, accept_edits: bool) -> None:
-    for name in old.options.keys() & new.options.keys():
+def _check_unchanged(job: Job, old: CaseRecord, new: CaseRecord, accept_edits: bool, free: Iterable[str] = ()) -> None:
+    """The options that are `free` may differ, and so may the known solves."""
+    for name in old.options.keys() & new.options.keys() - {*free, "known_solves"}:
         if old.options[name] != new.options[name]:
             raise InputError(
                 f"The default of {name} was {old.options[name]!r} when {job.store} was made, and is "
@@ -93,6 +108,8 @@ def _has_same_g(old: CaseRecord, new: CaseRecord) -> bool:
 
 
 def _edited(job: Job, old: CaseRecord) -> InputError:
+    if old.problem == NO_FILE:
+        return changed_function(job, "Its inputs, levels or files differ.")
     return InputError(
         f"The problem {old.problem}, or a file that it uses, has changed since {job.store} was written, so new "
         "results would not fit with the old. Give another store with --store. If the change cannot alter any value "

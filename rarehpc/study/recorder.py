@@ -1,19 +1,30 @@
-"""Getting finished rows into the store, and values into the journal, every few seconds."""
+"""Getting finished rows into the store, with their kept solves or journalled values, every few seconds."""
 
 import json
 import time
+from pathlib import Path
 from typing import Any
 
 from rarehpc.arrays import as_json
 from rarehpc.engine.engine import Repetition
 from rarehpc.engine.journal import Journal
 from rarehpc.engine.tasks import Row
+from rarehpc.estimators.result import as_bytes
+from rarehpc.job.cases import Case
+from rarehpc.store.durable import write_file
+from rarehpc.store.layout import RUN_GROUP
 from rarehpc.store.lock import StoreLock
 from rarehpc.store.writing import Store
 from rarehpc.study.plan import Plan
 
 _SOONEST, _LATEST = 1.0, 10.0  # seconds between flushes
 _TIME_SHARE = 0.03  # that flushing may take, within those limits
+_MOST_UNWRITTEN_BYTES = 2**24
+
+
+def result_file(store: Path, case: Case) -> Path:
+    """That of a single estimate, which holds more than its row does."""
+    return store / RUN_GROUP / f"result.{case.key}.npz"
 
 
 class Recorder:
@@ -27,12 +38,13 @@ class Recorder:
         self._rows[repetition] = row
 
     def flush_if_due(self) -> None:
-        if time.monotonic() >= self._due:
+        if time.monotonic() >= self._due or self._store.solves.unwritten_bytes > _MOST_UNWRITTEN_BYTES:
             self.flush()
 
     def flush(self) -> None:
         start = time.monotonic()
         self._lock.check()
+        self._store.solves.flush()  # first, so that a finished row has all its solves
         if self._rows:
             self._write_rows()
             for repetition in self._rows:
@@ -48,7 +60,16 @@ class Recorder:
         for case in set(cases) if self._keep_samples else ():
             results = {number: row.result for c, number, row in zip(cases, numbers, rows, strict=True) if c == case}
             self._store.write_failures(case, self._keep_samples, results)
+        for repetition, row in self._rows.items():
+            if repetition.case.seed is not None:
+                self._write_single(repetition.case, row)
         self._store.write(cases, numbers, list(map(_variables, rows)))
+
+    def _write_single(self, case: Case, row: Row) -> None:
+        samples = 1 if row.result.failure_samples is None else len(row.result.failure_samples)
+        self._store.write_failures(self._plan.place[case], samples, {0: row.result})
+        path = result_file(self._store.path, case)
+        write_file(path, [as_bytes(row.result)], path.parent)
 
 
 def _variables(row: Row) -> dict[str, Any]:

@@ -4,26 +4,37 @@ import contextlib
 import math
 import os
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
+from functools import cache
 from typing import TYPE_CHECKING, Any
+
+import numpy as np
 
 from rarehpc.cluster.pool import Pool
 from rarehpc.cluster.site import Site
 from rarehpc.engine.engine import Engine, Repetition
 from rarehpc.engine.journal import Journal
+from rarehpc.engine.ledger import Ledger
 from rarehpc.engine.tasks import Row, one_thread
 from rarehpc.errors import RarehpcError
-from rarehpc.job.job import Job, load_job
+from rarehpc.estimators.interrupted import result_so_far
+from rarehpc.estimators.result import Result
+from rarehpc.job.job import Job, JobSource, load_job
 from rarehpc.job.overrides import with_flags
 from rarehpc.store.durable import explaining_disk_errors
-from rarehpc.store.layout import RUN_GROUP
+from rarehpc.store.layout import PROGRESS_FILE, RUN_GROUP, Manifest, read_manifest
 from rarehpc.store.lock import StoreLock
-from rarehpc.store.reading import open_results
+from rarehpc.store.reading import open_for_reading, open_results, read_variable
+from rarehpc.store.solves import read_notes, read_solves
 from rarehpc.store.writing import Store, ensure_store
+from rarehpc.study.lineage import note_of
 from rarehpc.study.plan import Plan, as_begun, describe_run, merged_manifest, note_run, results_mask
-from rarehpc.study.progress import Forecast, Reporter
-from rarehpc.study.recorder import Recorder
-from rarehpc.study.stopping import Stop, StoppablePool
+from rarehpc.study.progress import Reporter
+from rarehpc.study.recorder import Recorder, result_file
+from rarehpc.study.spot_check import checked_function
+from rarehpc.study.stopping import Stop, StoppablePool, Stopped
+from rarehpc.study.watch import Watch
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -34,9 +45,25 @@ _SHOWN_ERRORS = 3
 class RepetitionsFailed(RarehpcError):
     """The study ran to its end, but some of its rows hold an error."""
 
+    def __init__(self, count: int, first: Row) -> None:
+        super().__init__(
+            f"{count} repetitions ended in an error; the rest are stored. The same command tries those again. The "
+            f"first error: {first.result.warnings[0]}"
+        )
+        self.first = first
+
+
+class StoppedAt(Stopped):
+    """With how far the work had come."""
+
+    def __init__(self, reason: str, so_far: str, result: Result | None) -> None:
+        super().__init__(reason)
+        self.args = (f"{self} So far: {so_far}.",)
+        self.result = result
+
 
 def run_study(
-    job: str | os.PathLike[str],
+    job: JobSource,
     *,
     store: str | os.PathLike[str] | None = None,
     workers: int | None = None,
@@ -44,102 +71,159 @@ def run_study(
     accept_edits: bool = False,
     progress: bool = True,
 ) -> "xr.Dataset":
-    """Run or resume a job file as `rarehpc run` does, and return `open_results` of its store.
+    """Run or resume a job as `rarehpc run` does, and return `open_results` of its store.
 
-    `overrides` takes the keys of `--set`, as in {"problem.backend": "dolfinx"}. If any repetition ends in
-    an error, the others finish and are stored before a RarehpcError is raised.
+    `job` is a file, or a dict with the same keys, whose "problem" may be a Problem. `overrides` takes the keys of
+    `--set`, as in {"problem.backend": "dolfinx"}. If any repetition ends in an error, the others finish and are
+    stored before a RarehpcError is raised.
     """
     loaded = load_job(job, with_flags(overrides or {}, store, workers))
+    path = loaded.store.resolve()
     run_job(loaded, accept_edits=accept_edits, progress=progress)
-    return open_results(loaded.store)
+    return open_results(path)
 
 
 def run_job(job: Job, accept_edits: bool = False, progress: bool = True, deadline: float = math.inf) -> None:
     """`deadline` is the time, on the monotonic clock, at which to stop as for a near walltime."""
+    with Reporter(progress) as reporter:
+        run_reported(job, reporter, accept_edits, deadline)
+
+
+def run_reported(
+    job: Job, reporter: Reporter, accept_edits: bool, deadline: float = math.inf, pool: Pool | None = None
+) -> Job:
+    """On `pool`, or on the workers that the job asks for. Returns the job with its cases as the store has them."""
     path = job.store.resolve()  # a model may change the working directory
     with contextlib.ExitStack() as stack:
         stop = stack.enter_context(Stop(deadline))
-        reporter = stack.enter_context(Reporter(progress))
+        stack.enter_context(one_thread())
+
+        @cache
+        def opened() -> Pool:
+            return pool or stack.enter_context(_open_pool(job, Site(path / RUN_GROUP), stop, reporter))
+
         with explaining_disk_errors(job.store):
             ensure_store(path, job.seed)
             lock = stack.enter_context(StoreLock(path))
             store = Store(path)
             job = as_begun(job, store.manifest)
-            plan = _prepare(job, store, accept_edits, reporter)
+            # Two solves are not worth starting workers on this machine for.
+            is_here = pool is None and job.cluster.kind in ("serial", "local")
+            plan = _prepare(job, store, accept_edits, (lambda: StoppablePool(stop.at_once)) if is_here else opened)
             journal = Journal(path / RUN_GROUP / "journal", plan)
+        _announce(job, store.manifest, plan, reporter)
         if len(plan):
+            places = {record.key: place for place, record in enumerate(store.manifest.cases)}
+            ledger = Ledger(read_solves(open_for_reading(path)), places, store.read("status") == "error", store.solves)
             recorder = Recorder(store, lock, journal, plan, job.keep_samples)
-            pool = stack.enter_context(_open_pool(job, Site(path / RUN_GROUP), stop, reporter))
-            _Loop(job, plan, pool, journal, recorder, reporter).run(stop)
+            _Loop(replace(job, store=path), plan, opened(), journal, ledger, recorder, reporter).run(stop)
+    return job
 
 
-def _prepare(job: Job, store: Store, accept_edits: bool, reporter: Reporter) -> Plan:
-    done = store.read("done")
-    results = results_mask(store.read("status"), done)
-    manifest = merged_manifest(job, store.manifest, results, accept_edits)
+def require_estimates(job: Job) -> None:
+    """Raise if a case of a finished job has no estimate in any repetition."""
+    manifest, root = read_manifest(job.store), open_for_reading(job.store)
+    keys = {case.key for case in as_begun(job, manifest).cases}
+    estimates = read_variable(root, manifest, "probability")[:, : job.repetitions]
+    for place, record in enumerate(manifest.cases):
+        if record.key in keys and not np.isfinite(estimates[place]).any():
+            reason = str(read_variable(root, manifest, "warnings")[place, 0]).partition("\n")[0]
+            raise RarehpcError(f"Case {place} ended without an estimate. {reason}")
+
+
+def _prepare(job: Job, store: Store, accept_edits: bool, checking_pool: Callable[[], Pool]) -> Plan:
+    stored, root = store.manifest, open_for_reading(store.path)
+    results = results_mask(store.read("status"), store.read("done"))
+    manifest = merged_manifest(job, stored, results, accept_edits)
+    for place, record in enumerate(stored.cases):
+        if record.key == job.cases[0].key and job.cases[0].seed is not None:
+            results[place] &= result_file(store.path, job.cases[0]).exists()  # its solves bring it back
+    solves, notes = read_solves(root), read_notes(root)
+    for place in [place for place in solves if stored.cases[place].origin != manifest.cases[place].origin]:
+        store.solves.clear(place)  # all had failed, or the change would have been refused
+        del solves[place]
+    notes["spots"] = checked_function(job, stored, results, solves, notes.get("spots"), accept_edits, checking_pool)
+    noted = {case.key: note_of(case) for case in job.cases if case.keeps_solves or case.earlier}
+    store.solves.write_notes(notes | {"cases": notes.get("cases", {}) | noted})
     plan = Plan(job, manifest, results)
-    if len(plan) or manifest != store.manifest or not manifest.is_laid_out:
+    if len(plan) or manifest != stored or not manifest.is_laid_out:
         run = describe_run(job, accept_edits)
         note_run(manifest, run)
         store.commit(manifest, {"seed": job.seed, **{key: run[key] for key in ("job", "overrides", "versions")}})
         store.reopen_rows(store.read("done") & plan.missing)
-    total = len(job.cases) * job.repetitions
-    size = f"{len(job.cases)} case{'s' * (len(job.cases) > 1)} x {job.repetitions} repetitions"
-    reporter.say(f"{job.store}: {size}, {total - len(plan)} done, {len(plan)} to run.")
-    if others := len(manifest.cases) - len(job.cases):
-        reporter.say(f"The store also holds {others} cases with other options. They are kept, as cases of their own.")
     return plan
+
+
+def _announce(job: Job, manifest: Manifest, plan: Plan, reporter: Reporter) -> None:
+    if job.cases[0].seed is None:
+        total = len(job.cases) * job.repetitions
+        size = f"{len(job.cases)} case{'s' * (len(job.cases) > 1)} x {job.repetitions} repetitions"
+        reporter.say(f"{job.store}: {size}, {total - len(plan)} done, {len(plan)} to run.")
+        if others := len(manifest.cases) - len(job.cases):
+            reporter.say(
+                f"The store also holds {others} cases with other options. They are kept, as cases of their own."
+            )
+    elif not len(plan):
+        reporter.say(f"{job.store} holds this result already.")
+    keys = [record.key for record in manifest.cases]
+    for case, place in plan.place.items():
+        if case.earlier and plan.missing[place].any():
+            reporter.say(
+                f"Case {place} of {job.store} goes on from the solves of case {keys.index(case.earlier[-1].key)}."
+            )
 
 
 @contextlib.contextmanager
 def _open_pool(job: Job, site: Site, stop: Stop, reporter: Reporter) -> Iterator[Pool]:
-    with one_thread():
-        if job.cluster.kind == "serial":
-            yield StoppablePool(stop.at_once)
-            return
-        from rarehpc.cluster.opening import open_dask_pool
+    if job.cluster.kind == "serial":
+        yield StoppablePool(stop.at_once)
+        return
+    from rarehpc.cluster.opening import open_dask_pool
 
-        with open_dask_pool(job.cluster, site, reporter.say) as pool:
-            yield pool
+    with open_dask_pool(job.cluster, site, reporter.say) as pool:
+        yield pool
 
 
 class _Loop:
     def __init__(
-        self, job: Job, plan: Plan, pool: Pool, journal: Journal, recorder: Recorder, reporter: Reporter
+        self, job: Job, plan: Plan, pool: Pool, journal: Journal, ledger: Ledger, recorder: Recorder, reporter: Reporter
     ) -> None:
-        self._job, self._pool, self._recorder, self._reporter = job, pool, recorder, reporter
-        self._forecast = Forecast(Counter({case: int(plan.missing[place].sum()) for case, place in plan.place.items()}))
-        self._errors: list[str] = []
-        self._engine = Engine(iter(plan), len(plan), job, pool, journal, self._add, reporter.say)
+        self._job, self._recorder, self._reporter = job, recorder, reporter
+        self._failures = 0
+        self._first_failure: Row | None = None
+        self._engine = Engine(iter(plan), len(plan), job, pool, journal, ledger, self._add, reporter.advise)
+        todo = Counter({case: int(plan.missing[place].sum()) for case, place in plan.place.items()})
+        total = len(job.cases) * job.repetitions
+        self._watch = Watch(todo, total, reporter, pool, self._engine.dispatcher, job.store / PROGRESS_FILE)
 
     def run(self, stop: Stop) -> None:
+        drivers = self._engine.drivers
         try:
             while self._engine.unfinished:
+                self._watch.look(drivers)
                 stop.check()
                 self._engine.step()
                 with explaining_disk_errors(self._job.store):
                     self._recorder.flush_if_due()
-                if self._reporter.is_due(self._pool.state):
-                    self._report()
+        except Stopped as stopped:
+            result = next((result_so_far(driver.run, driver.case.seed) for driver in drivers), None)
+            raise StoppedAt(stopped.reason, self._watch.stop(drivers), result) from None
         finally:
+            self._engine.close()
             with explaining_disk_errors(self._job.store):
                 self._recorder.flush()
-        if self._errors:
-            raise RepetitionsFailed(
-                f"{len(self._errors)} repetitions ended in an error; the rest are stored. The same command tries "
-                f"those again. The first error: {self._errors[0]}"
-            )
+        self._watch.finish()
+        if self._first_failure is not None:
+            raise RepetitionsFailed(self._failures, self._first_failure)
 
     def _add(self, repetition: Repetition, row: Row) -> None:
         self._recorder.add(repetition, row)
-        self._forecast.add(repetition.case, row.seconds)
-        if row.result.status == "error":
-            self._errors.append(row.result.warnings[0])
-            if len(self._errors) <= _SHOWN_ERRORS:
-                self._reporter.say(f"Repetition {repetition.number} of {row.result.method} failed: {self._errors[-1]}")
-
-    def _report(self) -> None:
-        total = len(self._job.cases) * self._job.repetitions
-        fraction = self._forecast.fraction(sum(driver.seconds for driver in self._engine.drivers))
-        text = f"{total - self._engine.unfinished}/{total} repetitions, ETA {self._forecast.time_left(fraction)}"
-        self._reporter.show(text + f", {len(self._errors)} failed" * bool(self._errors), fraction, self._pool.state)
+        self._watch.add(repetition.case, row)
+        if row.result.status != "error":
+            return
+        self._failures += 1
+        self._first_failure = self._first_failure or row
+        if self._failures <= _SHOWN_ERRORS and repetition.case.seed is None:
+            self._reporter.say(
+                f"Repetition {repetition.number} of {row.result.method} failed: {row.result.warnings[0]}"
+            )

@@ -1,0 +1,93 @@
+"""One run with no store."""
+
+import contextlib
+import sys
+import time
+from collections import Counter
+from dataclasses import replace
+
+import numpy as np
+
+from rarehpc.arrays import Floats
+from rarehpc.cluster.pool import Pool
+from rarehpc.estimators.answers import answer
+from rarehpc.estimators.interrupted import result_so_far
+from rarehpc.estimators.protocol import Request
+from rarehpc.estimators.result import Result
+from rarehpc.estimators.run import Run
+from rarehpc.job.cases import Case
+from rarehpc.model.system import stack_components
+from rarehpc.study.advice import FIRST_CALL_SECONDS, advice_if_slow
+from rarehpc.study.progress import Reporter, describe_estimate
+
+_TIMED_ALONE = 2  # solves; the first may compile the model
+_NOT_KEPT = "Its solves are lost; give a store to keep them."
+
+
+def run_here(case: Case, reporter: Reporter) -> Result:
+    """Each request is one call of g."""
+    run = _new_run(case)
+    try:
+        run.advance(None)
+        if run.request is not None and not case.learns:
+            run.advance(_answer_first(case, run.request, reporter))
+        while run.request is not None:
+            run.advance(answer(case.model.problem, run.request))
+    except KeyboardInterrupt as interrupt:
+        _show_so_far(interrupt, result_so_far(run, case.seed), run.result().calls)
+        raise
+    return replace(run.result(case.model.problem), seed=case.seed)
+
+
+def run_watched(case: Case, reporter: Reporter, pool: Pool) -> Result:
+    """Requests go out in parts, so that workers share them and progress shows."""
+    from rarehpc.engine.dispatch import Dispatcher
+    from rarehpc.engine.driver import Driver
+    from rarehpc.engine.tasks import Row, one_thread
+    from rarehpc.study.watch import Watch
+
+    run, dispatcher = _new_run(case), Dispatcher(pool, may_work_here=False)
+    driver = Driver(case, lambda: run, dispatcher, on_end=lambda _: None)
+    watch = Watch(Counter([case]), 1, reporter, pool, dispatcher)
+    try:
+        with one_thread() if pool.is_remote else contextlib.nullcontext():
+            driver.start()
+            while run.request is not None:
+                watch.look([driver])
+                dispatcher.step(timeout=0.2)
+    except KeyboardInterrupt as interrupt:
+        _show_so_far(interrupt, result_so_far(run, case.seed), dispatcher.solves)
+        raise
+    if driver.exception is not None:
+        raise driver.exception
+    result = replace(run.result(case.model.problem), seed=case.seed)
+    watch.add(case, Row(result, driver.seconds))
+    watch.finish()
+    return result
+
+
+def _new_run(case: Case) -> Run:
+    return Run(case.method, case.model.shape, np.random.default_rng(case.seed), case.past)
+
+
+def _answer_first(case: Case, request: Request, reporter: Reporter) -> Floats:
+    """It is timed, so that a user of slow solves hears of it at once, and not after hundreds."""
+    problem, shape = case.model.problem, case.model.shape
+    # A vectorised g may round a point differently on its own. Only `auto`, which first just ranks them, is immune.
+    alone = _TIMED_ALONE if case.method.name == "auto" or shape.is_external else 0
+    blocks = [block for block in np.split(request.points, range(1, alone + 1)) if len(block)]
+    answers, advice = [], ""
+    for number, block in enumerate(blocks):
+        start = time.perf_counter()
+        answers.append(answer(problem, replace(request, points=block)))
+        seconds = (time.perf_counter() - start) / len(block)
+        is_telling = number > 0 or len(block) > 1 or shape.is_external or seconds > FIRST_CALL_SECONDS
+        if is_telling and not advice and (advice := advice_if_slow(case.method, shape, request.level, seconds, 1)):
+            reporter.advise(advice)
+    return stack_components(answers) if request.components else np.concatenate(answers)
+
+
+def _show_so_far(interrupt: KeyboardInterrupt, result: Result, solves: int) -> None:
+    interrupt.result = result  # type: ignore[attr-defined]
+    so_far = describe_estimate(result.probability, result.interval)
+    print(f"\nInterrupted. So far: {solves:,} solves, {so_far}. {_NOT_KEPT}", file=sys.stderr)

@@ -1,0 +1,100 @@
+"""Solves that are to be kept: with their inputs, components, seconds and errors."""
+
+import time
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rarehpc.arrays import Floats
+from rarehpc.connectors.excuses import hearing_excuses
+from rarehpc.errors import ModelError
+from rarehpc.estimators.answers import answer
+from rarehpc.estimators.protocol import Request
+from rarehpc.model.columns import InputColumns
+from rarehpc.model.problem import Problem, Shape, attempt, shape_of
+from rarehpc.model.system import stack_components
+
+_NO_NUMBER = "g gave no finite number."
+
+
+@dataclass(frozen=True)
+class Solved:
+    answers: Floats  # a row of components or of derivatives for each point; NaN where the solve failed
+    inputs: Floats
+    seconds: Floats
+    errors: dict[int, str]  # by row
+    is_fatal: NDArray[np.bool_]  # whether the row's error ends the run
+
+    def __len__(self) -> int:
+        return len(self.answers)
+
+    def __getitem__(self, rows: slice) -> "Solved":
+        errors = {row - rows.start: text for row, text in self.errors.items() if rows.start <= row < rows.stop}
+        return Solved(self.answers[rows], self.inputs[rows], self.seconds[rows], errors, self.is_fatal[rows])
+
+    @property
+    def fatal_error(self) -> ModelError | None:
+        return ModelError(self.errors[int(self.is_fatal.argmax())]) if self.is_fatal.any() else None
+
+
+def solve_to_keep(problem: Problem, request: Request) -> Solved:
+    shape = shape_of(problem)
+    points = request.points[:, : shape.dims[request.level]]
+    singles = (replace(request, points=point[None]) for point in request.points)
+    if shape.is_external:  # it solves one point at a time anyway, so each can have its own time and error
+        parts = [_solve(problem, single) for single in singles]
+    else:
+        parts = [_solve(problem, request)]
+        is_spoilt = parts[0].errors and not _is_attempt(request) and np.isnan(parts[0].answers).all()
+        if is_spoilt and len(points) > 1:  # by one point, perhaps
+            error, parts = parts[0].fatal_error, [_solve(problem, single) for single in singles]
+            if error and not any(part.fatal_error for part in parts):
+                raise error
+    stack = np.concatenate if request.gradient else stack_components
+    return Solved(
+        answers=stack([part.answers for part in parts]),
+        inputs=np.empty((len(points), 0)) if request.gradient else _physical(problem, points, request.level),
+        seconds=np.concatenate([part.seconds for part in parts]),
+        errors={place + row: text for place, part in enumerate(parts) for row, text in part.errors.items()},
+        is_fatal=np.concatenate([part.is_fatal for part in parts]),
+    )
+
+
+def as_asked(answers: Floats, request: Request, shape: Shape) -> Floats:
+    return answers if request.gradient or request.components else g_of(answers, shape)
+
+
+def g_of(components: Floats, shape: Shape) -> Floats:
+    return components[:, 0] if shape.system is None else shape.system.values(components)
+
+
+def _is_attempt(request: Request) -> bool:
+    """Whether the model's own attempt answers it, which raises only if the model is broken."""
+    return request.tolerant and not request.gradient
+
+
+def _solve(problem: Problem, request: Request) -> Solved:
+    strict = replace(request, tolerant=False, components=not request.gradient)
+    count, start = len(request.points), time.perf_counter()
+    reasons: dict[int, str] = {}
+    is_fatal = False
+    with hearing_excuses() as excuses, np.errstate(all="ignore" if request.tolerant and request.gradient else None):
+        try:
+            if _is_attempt(request):
+                tried = attempt(problem, request.points, request.level)
+                answers, reasons = tried.components, tried.errors
+            else:
+                answers = answer(problem, strict)
+        except ModelError as error:
+            answers, reasons = np.full(strict.answer_shape, np.nan), dict.fromkeys(range(count), str(error))
+            is_fatal = not (request.tolerant and request.gradient)
+    seconds = np.full(count, (time.perf_counter() - start) / count)
+    failed = np.flatnonzero(~np.isfinite(answers).all(axis=1)).tolist()
+    errors = {row: reasons.get(row, excuses[0] if excuses else _NO_NUMBER) for row in failed}
+    return Solved(answers, np.empty((count, 0)), seconds, errors, np.full(count, is_fatal))
+
+
+def _physical(problem: Problem, points: Floats, level: int) -> Floats:
+    with np.errstate(all="ignore"):  # the model has seen these points, and has had its say
+        return InputColumns(problem).physical(points, level)

@@ -1,0 +1,57 @@
+"""A problem's inputs as the columns of a table of solves."""
+
+from functools import cached_property
+
+import numpy as np
+
+from rarehpc.arrays import Floats
+from rarehpc.inputs.inputs import StandardInputs
+from rarehpc.model.problem import Problem
+
+_NUMBERS_AT_ONCE = 2**22
+
+
+class InputColumns:
+    """A distribution or constant has its physical value. A field has its terms, which are far fewer than its values."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._levels = [evaluator.inputs for evaluator in problem._evaluators]
+        self._finest, self._dim = self._levels[-1], problem.dim
+
+    @cached_property
+    def scalars(self) -> dict[str, int]:
+        """The inputs that are one number in physical units, each with its column in what g sees."""
+        return self._scalars_of(-1)
+
+    @cached_property
+    def owners(self) -> list[str]:
+        """For each column of u, the name of its distribution, or of its term of a field."""
+        names: list[str] = []
+        for name, scores in self._finest.scores(np.zeros((1, self._dim))).items():
+            is_field = isinstance(self._finest.columns[name], slice)
+            names += [f"{name}.term[{term}]" for term in range(scores.shape[1])] if is_field else [name]
+        return names
+
+    @cached_property
+    def variables(self) -> dict[str, int]:
+        """The inputs that are standard normal variables themselves, each with its column in u."""
+        return {name: index for index, name in enumerate(self.owners) if name not in self.scalars}
+
+    @cached_property
+    def constants(self) -> list[str]:
+        random = set(self.owners)
+        return [name for name in self.scalars if name not in random]
+
+    def physical(self, u: Floats, level: int) -> Floats:
+        """The `scalars` that a level sees at the rows of `u`."""
+        inputs, columns = self._levels[level], list(self._scalars_of(level).values())
+        if not columns:
+            return np.empty((len(u), 0))
+        rows = max(_NUMBERS_AT_ONCE // inputs.width, 1)
+        return np.concatenate([inputs.to_physical(u[row : row + rows])[:, columns] for row in range(0, len(u), rows)])
+
+    def _scalars_of(self, level: int) -> dict[str, int]:
+        inputs = self._levels[level]
+        if isinstance(inputs, StandardInputs):
+            return {}
+        return {name: column for name, column in inputs.columns.items() if not isinstance(column, slice)}

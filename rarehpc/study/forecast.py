@@ -1,0 +1,87 @@
+"""How much work is left."""
+
+import math
+from collections import Counter, defaultdict
+from collections.abc import Iterable
+from typing import TYPE_CHECKING
+
+from rarehpc.estimators.methods import Method
+from rarehpc.estimators.methods.auto.budget import usual_calls
+from rarehpc.estimators.methods.auto.options import AutoOptions
+from rarehpc.estimators.protocol import Estimate
+from rarehpc.job.cases import Case
+from rarehpc.model.problem import Shape
+
+if TYPE_CHECKING:
+    from rarehpc.engine.driver import Driver
+
+_TYPICAL_STEPS = 7  # of a sequential method, each of `samples` solves
+_STEPS_ON_A_LEVEL = 3  # of a multilevel method, on each level after the first
+_TYPICAL_PROBABILITY = 1e-5
+_TYPICAL_LEARNING = 200  # solves at the default rel_error
+_DEFAULT_REL_ERROR = 0.05
+_TRUSTED_COV = 0.5
+_MOST_DONE = 0.9  # of a run that has outlasted its guess
+
+
+def expected_cost(method: Method, shape: Shape, so_far: Estimate | None = None, cost: float = 0) -> float:
+    """A guess of a whole run, in finest-level solves. It has spent `cost` to come to `so_far`."""
+    options, so_far = dict(method.options), so_far or Estimate(math.nan)
+    guess, limit = _usual_cost(method, shape, so_far), options["max_calls"] or math.inf
+    if method.name == "mc":
+        limit = min(limit, options["samples"])
+        if options["target_cov"] and so_far.cov < _TRUSTED_COV:
+            guess = cost * (so_far.cov / options["target_cov"]) ** 2
+    elif method.name == "auto" and cost > guess and so_far.cov < _TRUSTED_COV:
+        guess = cost * (so_far.cov / options["rel_error"]) ** 2
+    return float(min(max(guess, cost / _MOST_DONE), limit))
+
+
+def _usual_cost(method: Method, shape: Shape, so_far: Estimate) -> float:
+    options = method.options
+    if isinstance(options, AutoOptions):
+        if method.learns(shape):
+            return _TYPICAL_LEARNING * max(_DEFAULT_REL_ERROR / options.rel_error, 1)
+        probability = so_far.probability if so_far.probability > 0 else _TYPICAL_PROBABILITY
+        return usual_calls(probability, shape.dim, options.rel_error)
+    samples = getattr(options, "samples", shape.dim + 1)
+    if method.name in ("mlsis", "mlsus"):
+        return samples * (_TYPICAL_STEPS * shape.costs[0] + _STEPS_ON_A_LEVEL * sum(shape.costs[1:]))
+    return samples * (1 if method.name == "mc" else _TYPICAL_STEPS)
+
+
+def expected_seconds(driver: "Driver") -> float:
+    """Of its whole run, summed over workers, at its pace so far."""
+    case = driver.case
+    cost = expected_cost(case.method, case.model.shape, driver.run.so_far, driver.cost)
+    return driver.seconds * max(cost / driver.cost, 1)
+
+
+class Forecast:
+    """From the seconds of work that each case's repetitions have taken. Until one has finished, from a guess."""
+
+    def __init__(self, todo: Counter[Case]) -> None:
+        self._todo = todo
+        self._finished: Counter[Case] = Counter()
+        self._seconds: defaultdict[Case, float] = defaultdict(float)
+
+    @property
+    def is_guess(self) -> bool:
+        return not self._finished
+
+    def add(self, case: Case, seconds: float) -> None:
+        self._finished[case] += 1
+        self._seconds[case] += seconds
+
+    def work(self, drivers: Iterable["Driver"]) -> tuple[float, float] | None:
+        """The seconds of work that are done, and those that are left."""
+        drivers = sorted((driver for driver in drivers if driver.cost), key=lambda driver: driver.cost)
+        furthest = {driver.case: driver for driver in drivers}
+        means = {case: expected_seconds(driver) for case, driver in furthest.items()}
+        means |= {case: seconds / self._finished[case] for case, seconds in self._seconds.items()}
+        if not any(means.values()):
+            return None
+        typical = sum(means.values()) / len(means)
+        total = sum(count * means.get(case, typical) for case, count in self._todo.items())
+        done = sum(self._seconds.values()) + sum(driver.seconds for driver in drivers)
+        return done, max(total - done, 0.01 * total)

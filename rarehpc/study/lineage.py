@@ -1,0 +1,100 @@
+"""Which case of a store a new one goes on from: one that differs from it only in how far it went."""
+
+import math
+from collections import Counter, defaultdict
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from rarehpc.job.cases import Case, Earlier
+from rarehpc.store.layout import Manifest
+from rarehpc.store.reading import open_for_reading, read_variable
+from rarehpc.store.solves import REPETITION, read_notes, read_solves
+
+
+def continuing(cases: list[Case], stored: Manifest, store: Path) -> list[Case]:
+    """Each with its `earlier` cases. Those of one job stay independent: no two go on from the same run."""
+    shelf = _Shelf(stored, store)
+    found = [shelf.as_stored(case) for case in cases]
+    taken = {_first_key(case) for case in found if case is not None}
+    for place, case in enumerate(cases):
+        if found[place] is None:
+            found[place] = going_on = shelf.going_on(case, taken)
+            taken.add(_first_key(going_on))
+    return [case for case in found if case is not None]
+
+
+def note_of(case: Case) -> dict[str, Any]:
+    """What a store remembers of a case that keeps its solves, or goes on from kept ones."""
+    earlier = [asdict(one) for one in case.earlier]
+    return {"family": case.family, "learns": case.learns, "goal": case.goal, "earlier": earlier}
+
+
+def _first_key(case: Case) -> str:
+    return case.earlier[0].key if case.earlier else case.key
+
+
+class _Shelf:
+    def __init__(self, stored: Manifest, store: Path) -> None:
+        self._stored, self._root = stored, open_for_reading(store)
+        self._places = {record.key: place for place, record in enumerate(stored.cases)}
+        self._notes = {
+            key: note for key, note in read_notes(self._root).get("cases", {}).items() if key in self._places
+        }
+        self._solves = read_solves(self._root)
+        self._families = defaultdict(list)  # the newest first
+        for key in sorted(self._notes, key=self._places.__getitem__, reverse=True):
+            self._families[self._notes[key]["family"]].append(key)
+
+    def as_stored(self, case: Case) -> Case | None:
+        learning = case.with_learning(True)
+        if case.key not in self._places and self._earlier_of(learning.key):
+            case = learning
+        return replace(case, earlier=self._earlier_of(case.key)) if case.key in self._places else None
+
+    def going_on(self, case: Case, taken: set[str]) -> Case:
+        """Where `learn` is left to its default, a run that learnt goes on learning, whatever its new budget."""
+        for key in self._families[case.family] if self._families else ():
+            note, earlier = self._notes[key], self._earlier_of(key)
+            heir = case.with_learning(True) if note["learns"] else case
+            if heir.learns != note["learns"] or (earlier[0].key if earlier else key) in taken:
+                continue
+            if heir.key not in self._places and self._can_go_on(case, key):
+                return replace(heir, earlier=(*earlier, Earlier(key, self._goal_reached(key, case))))
+        return case
+
+    def _earlier_of(self, key: str) -> tuple[Earlier, ...]:
+        return tuple(Earlier(**one) for one in self._notes.get(key, {}).get("earlier", ()))
+
+    def _can_go_on(self, case: Case, key: str) -> bool:
+        old, new = self._notes[key]["goal"], case.goal
+        is_further = _budget(new) > _budget(old) or new.get("rel_error", 0) < old.get("rel_error", 0)
+        # A study may be after the cost of a looser goal. A single estimate is after the answer.
+        if not (is_further or (case.seed is not None and new != old)):
+            return False
+        places = [self._places[one] for one in (*(earlier.key for earlier in self._earlier_of(key)), key)]
+        kept = [self._solves[place] for place in places if place in self._solves]
+        if not any(solves.has_values for solves in kept):
+            return False
+        if _budget(new) >= _budget(old):
+            return True
+        spent: Counter[float] = Counter()
+        for chunk in (chunk for solves in kept for table in solves.tables for chunk in table.chunks()):
+            spent.update(dict(zip(*np.unique(chunk[:, REPETITION], return_counts=True), strict=True)))
+        return max(spent.values()) <= _budget(new)
+
+    def _goal_reached(self, key: str, case: Case) -> dict[str, Any]:
+        """A run that was stopped on its way is not taken any further than the new goal."""
+        goal, place = dict(self._notes[key]["goal"]), self._places[key]
+        if read_variable(self._root, self._stored, "done")[place, : self._stored.cases[place].repetitions].all():
+            return goal
+        goal["max_calls"] = min(goal, case.goal, key=_budget)["max_calls"]
+        if "rel_error" in goal:
+            goal["rel_error"] = max(goal["rel_error"], case.goal["rel_error"])
+        return goal
+
+
+def _budget(goal: dict[str, Any]) -> float:
+    return goal["max_calls"] or math.inf
