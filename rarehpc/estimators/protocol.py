@@ -29,7 +29,8 @@ class Request:
     """Answered by one value of g per point or, with `gradient`, one row of derivatives.
 
     With `components`, each point gets a row with the g of each component of a system, or with g alone.
-    A `tolerant` one is for trial points far outside the inputs' range: where the model fails, it gets NaN.
+    A `tolerant` one is for trial points far outside the inputs' range: where the model fails, it gets NaN. Any
+    other gets -inf there, and the run ends with the model's error if that could matter (see failed_solves.py).
     """
 
     points: Floats

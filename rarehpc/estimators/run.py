@@ -1,20 +1,22 @@
 """One run of an estimator, with the accounting and the budget that all methods share."""
 
 import math
-from dataclasses import replace
 
 import numpy as np
 from numpy.random import Generator
 
 from rarehpc.arrays import Floats
 from rarehpc.estimators.answers import answer
+from rarehpc.estimators.allowance import Allowance
+from rarehpc.estimators.failed_solves import FailedSolves
 from rarehpc.estimators.insight import in_users_terms
 from rarehpc.estimators.methods import Method
-from rarehpc.estimators.protocol import Estimate, Past, Request, Trace
+from rarehpc.estimators.protocol import Estimate, Estimation, Past, Request, Trace
 from rarehpc.estimators.result import Result
 from rarehpc.model.problem import Problem, Shape
 
 _DOUBTFUL_COV = 0.5
+_SECOND_RUN = 10  # times the calls of the first, at most; with failed solves as safe, there may be no failure at all
 _EXPLANATIONS = {
     "budget": "max_calls ran out before the method finished, so this is only what it had found by then.",
     "no-failure": "No sample failed, so only the upper end of the interval says anything. Use more samples, "
@@ -31,11 +33,11 @@ class Run:
     def __init__(self, method: Method, shape: Shape, rng: Generator, past: Past | None = None) -> None:
         self._method, self._shape = method, shape
         self._trace = Trace(past=past or Past())
-        self._estimator = method.start(shape, rng, self._trace)
         self._calls = [0] * len(shape.dims)
         for solves in self._trace.past.paid:
             self._calls[solves.level] += len(solves.points)
         self._gradient_calls = [0] * len(shape.dims)
+        self._estimator = self._guarded(rng, Allowance((method.options.max_calls or math.inf) - sum(self._calls)))
         self._estimate = Estimate(math.nan)
         self.request: Request | None = None
         self.error: str | None = None
@@ -50,17 +52,9 @@ class Run:
             counts = self._gradient_calls if self.request.gradient else self._calls
             counts[self.request.level] += len(self.request.points)
         try:
-            request = self._estimator.send(values)  # type: ignore[arg-type]
-            while not len(request.points):
-                request = self._estimator.send(np.empty(request.answer_shape))
+            self.request = self._estimator.send(values)  # type: ignore[arg-type]
         except StopIteration as end:
             self.request, self._estimate = None, end.value
-            return
-        self.request = request
-        calls = sum(self._calls) + sum(self._gradient_calls) + len(request.points)
-        if calls > (self._method.options.max_calls or math.inf):
-            self._estimator.close()
-            self.request, self._estimate = None, replace(self._trace.so_far, status="budget")
 
     def finish(self, problem: Problem) -> None:
         """Run from start to end in this process."""
@@ -71,6 +65,19 @@ class Run:
     def fail(self, message: str) -> None:
         self._estimator.close()
         self.request, self.error, self._estimate = None, message, Estimate(math.nan, status="error")
+
+    def _guarded(self, rng: Generator, allowance: Allowance) -> Estimation:
+        """The method, within its budget and with failed solves accounted for."""
+        method, shape, trace = self._method, self._shape, self._trace
+        failed_solves = FailedSolves(shape, trace, method.learns(shape))
+
+        def as_safe() -> Estimation:
+            calls, inner = int(min(allowance.left, _SECOND_RUN * allowance.spent)), Trace()
+            again = method.with_options(max_calls=max(calls, 1)).start(shape, rng, inner)
+            return failed_solves.watch(Allowance(calls).limit(again, inner), stand_in=math.inf)
+
+        estimate = yield from failed_solves.watch(allowance.limit(method.start(shape, rng, trace), trace))
+        return (yield from failed_solves.conclude(estimate, allowance, as_safe))
 
     def _explanation(self, status: str) -> str:
         if status != "budget":

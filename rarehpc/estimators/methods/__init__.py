@@ -65,6 +65,9 @@ class Method:
     def learns(self, shape: Shape) -> bool:
         return isinstance(self.options, AutoOptions) and self.options.learns(shape)
 
+    def with_options(self, **changes: Any) -> "Method":
+        return Method(self.name, self.options.model_copy(update=changes))
+
     def start(self, shape: Shape, rng: Generator, trace: Trace) -> Estimation:
         return METHODS[self.name].estimator(shape, self.options, rng, trace)
 

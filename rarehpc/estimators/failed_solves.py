@@ -1,0 +1,209 @@
+"""Going on where the model gives no value, and finding out at the end whether that mattered.
+
+A failed solve counts as a failure, so the method itself seeks out and weighs the region where solves fail. The
+share of its failure samples that lie there is then the share of the estimate that is in doubt. Far trial points
+have no weight; they show the region only by where they lie, and a few more solves settle whether it is near.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from rarehpc.arrays import Floats
+from rarehpc.errors import ModelError
+from rarehpc.estimators.allowance import Allowance
+from rarehpc.estimators.protocol import Asking, Estimate, Estimation, Request, Trace
+from rarehpc.estimators.uncertainty import Z95
+from rarehpc.model.problem import Shape
+from rarehpc.sampling.density import distinct_rows
+from rarehpc.sampling.half_spaces import cover
+from rarehpc.sampling.weights import normalize
+
+_HARMLESS_SHARES = (0.01, 0.1)  # of the estimate; between these, half its CoV is harmless
+_PLAIN_SHARE, _PLAIN_COUNT = 0.3, 10  # so many failure samples without a value end a run at once
+_KEPT_NUMBERS = 2**18
+_MOST_MARKED = 10**6
+
+
+class _Points:
+    """The first points that it is given, as many as memory allows."""
+
+    def __init__(self, dim: int, most_numbers: int = _KEPT_NUMBERS) -> None:
+        self._blocks, self._room = [np.empty((0, dim))], max(most_numbers // dim, 1)
+
+    def add(self, points: Floats) -> None:
+        if self._room:
+            self._blocks.append(points[: self._room].copy())
+            self._room -= len(self._blocks[-1])
+
+    @property
+    def all(self) -> Floats:
+        return np.concatenate(self._blocks)
+
+
+class FailedSolves:
+    """With `learns`, the method's failure samples include points that were never solved."""
+
+    def __init__(self, shape: Shape, trace: Trace, learns: bool) -> None:
+        self._shape, self._trace, self._learns = shape, trace, learns
+        self.count = 0
+        self._marks: set[int] = set()
+        self._failed, self._solved, self._failing = _Points(shape.dim), _Points(shape.dim), _Points(shape.dim)
+        self._needed: Request | None = None  # a failed solve whose value the method could not do without
+        for solves in trace.past.paid:
+            self._note(Request(solves.points, solves.level, tolerant=True, components=True), solves.components)
+
+    def watch(self, estimator: Estimation, stand_in: float = -math.inf) -> Estimation:
+        """The estimator, with `stand_in` for g wherever the model fails."""
+        try:
+            request = next(estimator)
+            while True:
+                request = estimator.send((yield from self._answer(request, stand_in)))
+        except StopIteration as end:
+            return end.value
+
+    def conclude(self, estimate: Estimate, allowance: Allowance, as_safe: Callable[[], Estimation]) -> Estimation:
+        """The estimate with what is to be said of failed solves. `as_safe` runs the method with those as safe."""
+        if not self.count:
+            return estimate
+        share, size, heaviest = self._share(estimate)
+        low, high = estimate.interval
+        low = _lower_end(estimate, share, size)
+        if self._shape.bounds_failed_solves:
+            if share > 0.5 and size * (1 - share) < _PLAIN_COUNT:  # too few real failures to say much of them
+                low = float(np.fmax(low, (yield from as_safe()).interval[0]))
+            self._report_bound(estimate, share, has_samples=size > 0)
+            return replace(estimate, interval=(low, high))
+
+        harmless = float(np.clip(np.nan_to_num(estimate.cov / 2, nan=1), *_HARMLESS_SHARES))
+        if heaviest is not None and share > harmless:
+            yield from self._stop(Request(heaviest[None], self._shape.finest))
+        if self._needed is not None and math.isnan(estimate.probability) and estimate.status != "budget":
+            yield from self._stop(self._needed)
+        scale = estimate.probability if estimate.probability > 0 else high
+        there, unchecked = yield from self._far_probability(harmless * scale, allowance)
+        there = max(there, share * scale if share else 0.0)
+        self._trace.step("failed solves", count=self.count, probability=there)
+        if unchecked:
+            self._trace.warn(
+                f"{self._counted()} Up to {unchecked:.1g} of probability may lie where it fails, which could change "
+                "the estimate, and max_calls left no solves to check that. Raise max_calls, or fix the model."
+            )
+        else:
+            amount = f"about {there:.1g}" if there > 1e-30 else "next to no"
+            self._trace.warn(
+                f"{self._counted()} That does not change the estimate: {amount} probability lies where it fails."
+            )
+        return replace(estimate, interval=(low, min(high + unchecked, 1)))
+
+    def _answer(self, request: Request, stand_in: float) -> Asking[Floats]:
+        shape = self._shape
+        if request.gradient:  # where g has no value, it has no slope either
+            return (yield replace(request, tolerant=True) if self.count else request)
+        system = shape.system if shape.bounds_failed_solves and not request.components else None
+        asked = Request(request.points, request.level, False, True, request.components or system is not None)
+        values = yield asked
+        has_failed = self._note(replace(asked, tolerant=request.tolerant) if system else request, values)
+        if has_failed.any():
+            if not (request.tolerant or shape.bounds_failed_solves):
+                self._needed = Request(request.points[[has_failed.argmax()]], request.level)
+                if has_failed.all() and len(has_failed) >= _PLAIN_COUNT:
+                    yield from self._stop(self._needed)
+                yield from self._stop_if_plain()
+            if shape.bounds_failed_solves:
+                values = np.where(np.isnan(values) | (values == -np.inf), stand_in, values)
+            elif not request.tolerant:
+                values = np.where(np.isnan(values), stand_in, values)
+        return values if system is None else system.values(values)
+
+    def _note(self, request: Request, values: Floats) -> np.ndarray:
+        """Which points have no value."""
+        missing = np.isnan(values)
+        if self._shape.bounds_failed_solves:
+            missing |= values == -np.inf
+        has_failed = missing.any(axis=1) if values.ndim > 1 else missing
+        self.count += int(np.count_nonzero(has_failed))
+        if request.level != self._shape.finest or not (self.count or request.tolerant or self._learns):
+            return has_failed
+        as_safe = np.where(missing, np.inf, values)
+        if values.ndim > 1:
+            as_safe = as_safe[:, 0] if self._shape.system is None else self._shape.system.values(as_safe)
+        in_doubt = request.points[has_failed & (as_safe > 0)]
+        if len(self._marks) < _MOST_MARKED:
+            self._marks.update(hash(point.tobytes()) for point in in_doubt)
+        self._failed.add(in_doubt)
+        self._solved.add(request.points[~has_failed])
+        if self._learns:
+            self._failing.add(request.points[as_safe <= 0])
+        return has_failed
+
+    def _share(self, estimate: Estimate) -> tuple[float, float, Floats | None]:
+        """Of the estimate, what rests on failed solves; the samples' effective number; the weightiest such solve."""
+        if estimate.failures is None or estimate.log_weights is None or not len(estimate.failures):
+            return 0.0, 0.0, None
+        first, copy_of = distinct_rows(estimate.failures)
+        points, weights = estimate.failures[first], np.bincount(copy_of, normalize(estimate.log_weights))
+        if self._learns and len(self._failed.all):
+            from scipy.spatial import KDTree
+
+            solved = np.vstack([self._failed.all, self._failing.all])
+            points = solved[KDTree(solved).query(points)[1]]
+        in_doubt = weights * [hash(point.tobytes()) in self._marks for point in points]
+        heaviest = points[in_doubt.argmax()] if in_doubt.any() else None
+        return min(float(in_doubt.sum()), 1.0), 1 / float(weights @ weights), heaviest
+
+    def _stop_if_plain(self) -> Asking[None]:
+        share, size, heaviest = self._share(self._trace.so_far)
+        if heaviest is not None and share > _PLAIN_SHARE and share * size >= _PLAIN_COUNT:
+            yield from self._stop(Request(heaviest[None], self._shape.finest))
+
+    def _stop(self, request: Request) -> Asking[None]:
+        """Asks for the point again and strictly, so that the run ends with the model's own error."""
+        yield request
+        raise ModelError(
+            f"{self._counted()} That could change the estimate. One of them worked when it was tried again, so the "
+            'cause may have passed: run again. To go on despite such solves, give the Problem on_nan="bound".'
+        )
+
+    def _far_probability(self, harmless: float, allowance: Allowance) -> Asking[tuple[float, float]]:
+        """Of the half-spaces that hold failed solves alone; and how much may lie in those that cannot be checked."""
+        if not len(self._failed.all) or not harmless > 0:
+            return 0.0, 0.0
+        regions = cover(self._failed.all, self._solved.all)
+        reach = -float(ndtri(harmless))
+        near = [region for region in regions if region.near < reach]
+        there = sum(float(ndtr(-region.far)) for region in regions if region.far > reach)
+        if len(near) > allowance.left:
+            return there, sum(float(ndtr(-region.near)) for region in near)
+        if near:  # strictly: if the model fails this near, the run ends with its error
+            yield Request(reach * np.array([region.normal for region in near]), self._shape.finest)
+        return there, 0.0
+
+    def _report_bound(self, estimate: Estimate, share: float, has_samples: bool) -> None:
+        self._trace.step("failed solves", count=self.count, probability=share * estimate.probability)
+        if not has_samples:
+            self._trace.warn(f"{self._counted()} Without failure samples, their weight is unknown. Use auto.")
+            return
+        self._trace.warn(
+            f"{self._counted()} They count as failures, and make up {share:.0%} of the probability "
+            f"({share * estimate.probability:.2g}). The lower end of the interval counts them as safe."
+        )
+
+    def _counted(self) -> str:
+        return f"The model gave no value in {self.count:,} {'solve' if self.count == 1 else 'solves'}."
+
+
+def _lower_end(estimate: Estimate, share: float, size: float) -> float:
+    """Of the probability with failed solves as safe. The error of their share adds to the estimate's own."""
+    low = estimate.interval[0]
+    if not (share > 0 and low > 0):
+        return low
+    if share > 1 - 1e-9:
+        return 0.0
+    # Samples from Markov chains are worth fewer than their weights say, and the CoV knows that.
+    size = min(size, estimate.cov**-2) if estimate.cov > 0 else size
+    margin = math.hypot(math.log(estimate.probability / low), Z95 * math.sqrt(share / ((1 - share) * size)))
+    return estimate.probability * (1 - share) * math.exp(-margin)
