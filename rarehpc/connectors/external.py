@@ -122,7 +122,9 @@ class ExternalProgram(Connector):
         try:
             if self._scratch is not None:
                 self._scratch.mkdir(parents=True, exist_ok=True)
-            return Path(tempfile.mkdtemp(prefix="rarehpc-call-", dir=self._scratch))
+            # The ranks of an MPI program may be on other nodes, whose temporary folder is their own.
+            scratch = self._scratch or (parallel.program_scratch() if self._mpi else None)
+            return Path(tempfile.mkdtemp(prefix="rarehpc-call-", dir=scratch))
         except OSError as error:
             raise ModelError(f"No folder can be made for the call ({error}). Set scratch.") from None
 

@@ -6,8 +6,8 @@ import numpy as np
 from numpy.random import Generator
 
 from rarehpc.arrays import Floats
-from rarehpc.estimators.answers import answer
 from rarehpc.estimators.allowance import Allowance
+from rarehpc.estimators.answers import answer
 from rarehpc.estimators.failed_solves import FailedSolves
 from rarehpc.estimators.insight import in_users_terms
 from rarehpc.estimators.methods import Method

@@ -15,6 +15,7 @@ from rarehpc.errors import InputError
 from rarehpc.inputs.marginals import Marginal
 from rarehpc.inputs.nataf import score_factor
 from rarehpc.inputs.random_field import RandomField
+from rarehpc.inputs.steps import Steps
 from rarehpc.validation import unknown
 
 _SHOWN_INPUTS = 20
@@ -27,6 +28,8 @@ class StandardInputs:
 
     def __init__(self, dim: int) -> None:
         self.dim = self.width = dim
+        self.steps: dict[int, Steps] = {}
+        self.stepped: tuple[str, ...] = ()
 
     @cached_property
     def names(self) -> tuple[str, ...]:
@@ -64,6 +67,21 @@ class NamedInputs:
         marginals = {name: part for name, part in self._parts.items() if isinstance(part, Marginal)}
         self._correlated = [self._variables[name].start for name in marginals]
         self._factor = None if correlation is None else score_factor(marginals, correlation)
+
+    @cached_property
+    def stepped(self) -> tuple[str, ...]:
+        """The inputs that have states."""
+        return tuple(name for name, part in self._parts.items() if isinstance(part, Marginal) and part.steps)
+
+    @cached_property
+    def steps(self) -> dict[int, Steps]:
+        """Of those among them that depend on their own variable alone, by that variable."""
+        tied = [] if self._factor is None else np.array(self._correlated)[np.count_nonzero(self._factor, axis=1) > 1]
+        return {
+            variable: part.steps
+            for name, part in self._parts.items()
+            if isinstance(part, Marginal) and part.steps and (variable := self._variables[name].start) not in tied
+        }
 
     def replacing(self, inputs: Mapping[str, Any]) -> "NamedInputs":
         """The same variables, with some constants changed or fields taken at other points."""

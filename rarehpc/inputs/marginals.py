@@ -11,6 +11,7 @@ from scipy.special import log_ndtr, ndtr, ndtri
 
 from rarehpc.arrays import Floats
 from rarehpc.errors import InputError, describe
+from rarehpc.inputs.steps import Steps, discrete_steps, mixed_steps
 from rarehpc.inputs.tails import LAST_SCORE, TAIL_START, tail_from_density
 
 _PROBED_SCORES = (6, 7, 8, 8.2, 9, 10, 12, 15, 20, 25, 30, LAST_SCORE)  # beyond 8.2, Phi(z) rounds to 1
@@ -95,6 +96,15 @@ class Marginal:
         with np.errstate(all="ignore"):
             slope = np.exp(-(z**2) / 2 - self._distribution.logpdf(self(z))) / math.sqrt(2 * math.pi)
         return np.where(np.isfinite(slope), slope, 0.0)
+
+    @cached_property
+    def steps(self) -> Steps | None:
+        """Its states, unless it rises smoothly with its score."""
+        if self.is_discrete:
+            return discrete_steps(self._distribution, self)
+        kind = type(getattr(self._distribution, "dist", self._distribution))
+        is_smooth = kind.__module__.startswith("scipy.") and kind.__name__ not in ("Mixture", "rv_histogram")
+        return None if is_smooth else mixed_steps(self)
 
     @property
     def variance(self) -> float:

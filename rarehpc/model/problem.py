@@ -16,6 +16,7 @@ from rarehpc.arrays import Floats
 from rarehpc.connectors.connector import NAN_VALUES, Connector, LimitState
 from rarehpc.errors import InputError
 from rarehpc.inputs.inputs import Inputs, NamedInputs, StandardInputs
+from rarehpc.inputs.steps import Steps
 from rarehpc.model.attempts import Attempt
 from rarehpc.model.evaluator import Evaluator
 from rarehpc.model.system import System, SystemRule
@@ -61,6 +62,9 @@ class Shape:
     system: System | None = None
     is_external: bool = False  # g is another program or a server
     bounds_failed_solves: bool = False  # g = -inf then marks a solve that failed
+    stepped_inputs: tuple[str, ...] = ()  # those that are discrete, or have an atom or a gap
+    # The states of such inputs by their variable, unless they depend on other inputs.
+    steps: Mapping[int, Steps] = field(default_factory=dict, compare=False)
     # What g sees on the finest level, unless that is u itself. It never calls g.
     to_physical: Callable[[Floats], Floats] | None = field(default=None, compare=False)
 
@@ -204,6 +208,8 @@ def shape_of(problem: Problem) -> Shape:
         system=problem._system,
         is_external=isinstance(levels[-1].g, Connector) and levels[-1].g.is_external,
         bounds_failed_solves=any(evaluator.bounds_failed_solves for evaluator in problem._evaluators),
+        stepped_inputs=inputs.stepped,
+        steps=inputs.steps,
         to_physical=None if isinstance(inputs, StandardInputs) else inputs.to_physical,
     )
 

@@ -9,9 +9,10 @@ from numpy.random import Generator
 from rarehpc.bundled import canonical
 from rarehpc.errors import InputError
 from rarehpc.estimators.methods import cbree, ce, enkf, form, icered, mc, sis, sorm, sus
-from rarehpc.estimators.methods.auto import method as auto
 from rarehpc.estimators.methods.auto.options import AutoOptions
 from rarehpc.estimators.protocol import Estimation, Options, Trace
+from rarehpc.estimators.states.doubts import doubt_about_states
+from rarehpc.estimators.states.stratified import by_states
 from rarehpc.model.problem import Shape
 from rarehpc.validation import check, unknown
 
@@ -24,7 +25,7 @@ class Definition:
 
 
 METHODS = {
-    "auto": Definition("a given accuracy for the least cost", auto.automatic, AutoOptions),
+    "auto": Definition("a given accuracy for the least cost", by_states, AutoOptions),
     "mc": Definition("Monte Carlo", mc.monte_carlo, mc.MonteCarloOptions),
     "sus": Definition("subset simulation", sus.subset_simulation, sus.SubsetOptions),
     "mlsus": Definition("multilevel subset simulation", sus.multilevel_subset_simulation, sus.MultilevelSubsetOptions),
@@ -69,6 +70,8 @@ class Method:
         return Method(self.name, self.options.model_copy(update=changes))
 
     def start(self, shape: Shape, rng: Generator, trace: Trace) -> Estimation:
+        if doubt := doubt_about_states(self.name, shape):
+            trace.warn(doubt)
         return METHODS[self.name].estimator(shape, self.options, rng, trace)
 
 

@@ -1,0 +1,98 @@
+import math
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import rarehpc as rh
+from rare_states import CASES, MARGIN, shifted
+from rarehpc.estimators.answers import answer
+from rarehpc.estimators.methods import METHODS, find_method
+from rarehpc.estimators.protocol import Past
+from rarehpc.estimators.run import Run
+from rarehpc.model.problem import shape_of
+
+QUICK = ["accident", "two accidents", "count", "rare lowest class", "mostly absent load", "barrier"]
+
+
+def is_right(result, problem):
+    return abs(math.log(result.probability / problem.reference)) <= 4.5 * result.cov
+
+
+@pytest.mark.parametrize(
+    "case", [name if name in QUICK else pytest.param(name, marks=pytest.mark.slow) for name in CASES]
+)
+def test_auto_finds_the_rare_state(case):
+    problem = CASES[case]()
+    result = rh.estimate(problem, seed=1)
+    assert (result.status, result.warnings) == ("converged", ())
+    assert result.cov <= 0.05 and is_right(result, problem)
+
+
+def test_the_result_speaks_of_the_users_inputs():
+    result = rh.estimate(CASES["accident"](), seed=1)
+    assert result.failure_weights @ result.failure_samples[:, 2] == pytest.approx(1 - 3.72e-7 / 8.236e-6, abs=0.04)
+    assert result.design_point["B0"] == 1 and next(iter(result.importance)) == "B0"
+
+
+@pytest.mark.parametrize("method", [name for name in METHODS if name not in ("auto", "mc")])
+def test_other_methods_warn(method):
+    result = rh.estimate(CASES["accident"](), method, seed=1, max_calls=2000)
+    assert any(warning.startswith("B0: ") for warning in result.warnings)
+
+
+def test_common_states_need_no_warning():
+    problem = shifted(lambda b: 2 * b[:, 0], stats.bernoulli(0.3))
+    result = rh.estimate(problem, "sus", seed=1)
+    assert not result.warnings and is_right(result, problem)
+
+
+def test_discrete_inputs_alone_are_summed_exactly():
+    inputs = {"n": stats.poisson(0.5), "b": stats.bernoulli(1e-3)}
+    result = rh.estimate(rh.Problem(rh.Formula("8.5 - n - 5 * b"), inputs=inputs), seed=1)
+    exact = 0.999 * inputs["n"].sf(8) + 1e-3 * inputs["n"].sf(3)
+    assert result.interval[0] <= exact <= result.interval[1] < 1.01 * result.interval[0]
+    assert result.calls < 40
+
+
+def test_too_many_states_are_admitted():
+    inputs = MARGIN | {f"B{number}": stats.bernoulli(0.01) for number in range(40)}
+    problem = rh.Problem(lambda x: x[:, 0] - x[:, 1] - 0.5 * x[:, 2:].sum(axis=1), inputs=inputs)
+    result = rh.estimate(problem, seed=1, max_calls=12_000, learn=False)
+    assert result.calls <= 12_000 and "more rare states" in result.warnings[-1]
+
+
+def test_levels_and_gradients_work_within_the_strata():
+    def level(bias, cost):
+        slopes = np.array([1.0, -1, -5])
+        return rh.Level(lambda x: x @ slopes + bias, cost=cost, gradient=lambda x: np.tile(slopes, (len(x), 1)))
+
+    problem = rh.Problem(levels=[level(0.1, 1), level(0, 50)], inputs=MARGIN | {"B": stats.bernoulli(1e-4)})
+    result = rh.estimate(problem, seed=1)
+    assert is_right(result, CASES["accident"]())
+    assert result.gradient_calls and result.cost < result.calls / 2
+
+
+def requests_of(problem, past, **options):
+    run = Run(find_method("auto", options), shape_of(problem), np.random.default_rng(1), past)
+    asked = []
+    run.advance(None)
+    while run.request is not None:
+        asked.append(run.request.points.tobytes())
+        run.advance(answer(problem, run.request))
+    return asked, run.result()
+
+
+@pytest.mark.parametrize(
+    ("first", "second"),
+    [
+        ({"rel_error": 0.1}, {"rel_error": 0.02}),
+        ({"max_calls": 6500, "learn": False}, {"max_calls": 50_000, "learn": False}),
+    ],
+)
+def test_a_continued_run_first_asks_for_what_the_earlier_one_did(first, second):
+    problem = CASES["two accidents"]()
+    before, _ = requests_of(problem, None, **first)
+    after, result = requests_of(problem, Past(goals=(find_method("auto", first).options,)), **second)
+    assert after[: len(before)] == before and len(set(after)) == len(after) > len(before)
+    assert result.status == "converged" and is_right(result, problem)
