@@ -1,6 +1,7 @@
 """Your own limit state, written as a formula of named inputs in the job file.
 
-An input is a number, or a table with `distribution` and what `rarehpc.distribution` takes.
+An input is a number, or a table with `distribution` and what `rarehpc.distribution` takes. For a system, `formula`
+is a table with a formula for each component, and the cut sets in `system` are lists of their names.
 """
 
 from typing import Annotated, Any, Literal
@@ -13,28 +14,54 @@ import rarehpc as rh
 def in_one_spelling(inputs: dict[str, Any]) -> dict[str, Any]:
     """So that 5 and 5.0, "Gumbel" and "gumbel", or keys in another order, are the same case of a study."""
 
-    def spelled(value: Any) -> Any:
+    def spelled(value: Any, key: str = "") -> Any:
         if isinstance(value, dict):
-            return {key: spelled(value[key]) for key in sorted(value)}
-        return value.strip().lower() if isinstance(value, str) else float(value) if type(value) is int else value
+            return {key: spelled(value[key], key) for key in sorted(value)}
+        if isinstance(value, str):
+            return value.strip().lower() if key == "distribution" else str(rh.Formula(value))
+        return float(value) if type(value) is int else value
 
     return {name: spelled(given) for name, given in inputs.items()}
 
 
+def tidied(formula: str | dict[str, str]) -> str | dict[str, str]:
+    if isinstance(formula, str):
+        return str(rh.Formula(formula))
+    return {name: str(rh.Formula(text)) for name, text in formula.items()}
+
+
 def problem(
-    formula: Annotated[str, AfterValidator(lambda text: str(rh.Formula(text)))],
+    formula: Annotated[str | dict[str, str], AfterValidator(tidied)],
     inputs: Annotated[dict[str, Any], AfterValidator(in_one_spelling)],
     correlation: list[list[float]] | dict[str, Any] | None = None,
-    on_nan: Literal["raise", "fail", "safe"] = "raise",
+    on_nan: Literal["raise", "fail", "safe", "bound"] = "raise",
     reference: Annotated[float, Field(ge=0, le=1)] | None = None,
+    rank_correlation: list[list[float]] | dict[str, Any] | None = None,
+    copula: dict[str, Any] | None = None,
+    system: Literal["series", "parallel"] | int | list[list[str | int]] | None = None,
 ) -> rh.Problem:
+    if isinstance(formula, str) != (system is None):
+        raise rh.InputError(
+            'A system needs both: a table of formulas, as in formula = { a = "...", b = "..." }, and system = '
+            '"series", "parallel", a number or cut sets such as [["a", "b"], ["c"]].'
+        )
     return rh.Problem(
-        rh.Formula(formula),
+        rh.Formula(formula if isinstance(formula, str) else list(formula.values())),
         inputs={name: as_input(name, given) for name, given in inputs.items()},
         correlation=correlation,
+        rank_correlation=rank_correlation,
+        copula=copula,
+        system=[by_number(cut, list(formula)) for cut in system] if isinstance(system, list) else system,
         on_nan=on_nan,
         reference=reference,
     )
+
+
+def by_number(cut_set: list[str | int], names: list[str]) -> list[int]:
+    for member in cut_set:
+        if member not in [*names, *range(len(names))]:
+            raise rh.InputError(f"system: {member!r} is no component. Use one of {', '.join(names)}.")
+    return [names.index(member) if isinstance(member, str) else member for member in cut_set]
 
 
 def as_input(name: str, given: Any) -> Any:

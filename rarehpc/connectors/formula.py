@@ -6,7 +6,7 @@ import operator
 import re
 import unicodedata
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import reduce
 from typing import Any
 
@@ -62,29 +62,28 @@ _HINTS: dict[type, str] = {
 
 
 class Formula(Connector):
-    """g as arithmetic on the inputs' names, such as "resistance - load * span^2 / 8"."""
+    """g as arithmetic on the inputs' names, such as "resistance - load * span^2 / 8".
 
-    def __init__(self, text: str) -> None:
-        if not isinstance(text, str):
-            raise InputError(f"A formula must be a text, not {text!r}. Put it in quotes.")
-        if len(text) > MOST_CHARACTERS:
-            raise InputError(
-                f"The formula has {len(text):,} characters; the limit is {MOST_CHARACTERS:,}. Write it in Python."
-            )
-        self._text = " ".join(re.sub(r"#.*", "", _composed(text)).translate(_TYPESET).split())
+    For a system, give a list with a text for each component.
+    """
+
+    def __init__(self, text: str | Sequence[str]) -> None:
+        self._is_list = isinstance(text, list | tuple) and len(text) > 0
+        self._texts = [_cleaned(one) for one in (text if self._is_list else [text])]
 
     def __str__(self) -> str:
-        return self._text
+        return "; ".join(self._texts)
 
     def __repr__(self) -> str:
-        return f"Formula({self._text!r})"
+        return f"Formula({(self._texts if self._is_list else self._texts[0])!r})"
 
     def connect(self, columns: Columns) -> LimitState:
-        term = _Translator(columns).translate(self._text)
+        terms = [_Translator(columns).translate(text) for text in self._texts]
 
         def g(x: Floats) -> Floats:
             with np.errstate(all="ignore"):  # the Problem's on_nan deals with what comes of it
-                return np.broadcast_to(term(x), len(x))
+                values = [np.broadcast_to(term(x), len(x)) for term in terms]
+            return np.column_stack(values) if self._is_list else values[0]
 
         return g
 
@@ -172,6 +171,16 @@ class _Translator:
         except RecursionError:
             part = type(node).__name__
         return InputError(f"{part!r} is not allowed in a formula. {hint}")
+
+
+def _cleaned(text: object) -> str:
+    if not isinstance(text, str):
+        raise InputError(f"A formula must be a text, not {text!r}. Put it in quotes.")
+    if len(text) > MOST_CHARACTERS:
+        raise InputError(
+            f"The formula has {len(text):,} characters; the limit is {MOST_CHARACTERS:,}. Write it in Python."
+        )
+    return " ".join(re.sub(r"#.*", "", _composed(text)).translate(_TYPESET).split())
 
 
 def _composed(text: str) -> str:

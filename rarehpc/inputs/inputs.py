@@ -12,15 +12,17 @@ import numpy as np
 
 from rarehpc.arrays import Floats
 from rarehpc.errors import InputError
+from rarehpc.inputs.conditional import Conditional, ConditionalPart, Translate
+from rarehpc.inputs.joint import Joining, Joint
 from rarehpc.inputs.marginals import Marginal
-from rarehpc.inputs.nataf import score_factor
 from rarehpc.inputs.random_field import RandomField
 from rarehpc.inputs.steps import Steps
 from rarehpc.validation import unknown
 
 _SHOWN_INPUTS = 20
 _SAME_CONSTANT = 1e-5  # tables often hold six digits
-_Part = float | Marginal | RandomField
+_STEP = 1e-5
+_Part = float | Marginal | Conditional | RandomField
 
 
 class StandardInputs:
@@ -45,6 +47,9 @@ class StandardInputs:
     def to_standard(self, x: Floats) -> Floats:
         return np.where(np.isfinite(x), x, np.nan)
 
+    def undefined(self, x: Floats) -> str | None:
+        return None
+
     def scores(self, u: Floats) -> dict[str, Floats]:
         return {name: u[:, index : index + 1] for index, name in enumerate(self.names)}
 
@@ -58,29 +63,34 @@ class StandardInputs:
 class NamedInputs:
     """Distributions, constants and fields in the user's order. Columns that u lacks count as zeros."""
 
-    def __init__(self, inputs: Mapping[str, Any], correlation: Any) -> None:
+    def __init__(self, inputs: Mapping[str, Any], joining: Joining, translate: Translate) -> None:
         if not isinstance(inputs, Mapping) or not all(isinstance(name, str) and name for name in inputs):
             raise InputError('inputs must map names to distributions, as in {"load": scipy.stats.norm(2, 0.3)}.')
+        self._translate = translate
         self._arrange({name: _part(name, given) for name, given in inputs.items()})
         if self.dim == 0:
             raise InputError("No input is random. Give at least one of them a distribution.")
         marginals = {name: part for name, part in self._parts.items() if isinstance(part, Marginal)}
-        self._correlated = [self._variables[name].start for name in marginals]
-        self._factor = None if correlation is None else score_factor(marginals, correlation)
+        self._joint = Joint(marginals, {name: self._variables[name].start for name in marginals}, joining)
 
     @cached_property
     def stepped(self) -> tuple[str, ...]:
         """The inputs that have states."""
-        return tuple(name for name, part in self._parts.items() if isinstance(part, Marginal) and part.steps)
+        return tuple(
+            name
+            for name, part in self._parts.items()
+            if (isinstance(part, Marginal) and part.steps)
+            or (name in self._conditional and self._conditional[name].is_discrete)
+        )
 
     @cached_property
     def steps(self) -> dict[int, Steps]:
         """Of those among them that depend on their own variable alone, by that variable."""
-        tied = [] if self._factor is None else np.array(self._correlated)[np.count_nonzero(self._factor, axis=1) > 1]
         return {
             variable: part.steps
             for name, part in self._parts.items()
-            if isinstance(part, Marginal) and part.steps and (variable := self._variables[name].start) not in tied
+            if isinstance(part, Marginal) and part.steps
+            if (variable := self._variables[name].start) not in self._joint.tied
         }
 
     def replacing(self, inputs: Mapping[str, Any]) -> "NamedInputs":
@@ -90,7 +100,11 @@ class NamedInputs:
             if name not in parts:
                 raise InputError(f"A level's inputs: {unknown('input', name, parts)}")
             new = _part(name, given)
-            if isinstance(new, Marginal) or type(new) is not type(parts[name]) or _terms(new) != _terms(parts[name]):
+            if (
+                isinstance(new, Marginal | Conditional)
+                or type(new) is not type(parts[name])
+                or _terms(new) != _terms(parts[name])
+            ):
                 raise InputError(
                     f"A level cannot replace {name} by {given!r}. It can give a constant another value, or a field "
                     "other points with field.at(points)."
@@ -103,9 +117,16 @@ class NamedInputs:
     def to_physical(self, u: Floats) -> Floats:
         z = self._all_scores(u)
         x = np.empty((len(u), self.width))
-        for name, part in self._parts.items():
-            x[:, self._values[name]] = part if isinstance(part, float) else part(z[:, self._variables[name]])
+        for name in self._parts:
+            self._fill(name, z, x)
         return x
+
+    def undefined(self, x: Floats) -> str | None:
+        """Why some row of physical inputs has no value, if one has none."""
+        for name, part in self._conditional.items():
+            for point in x[np.isnan(x[:, self._values[name].start])][:1]:
+                return f"At {self._shown_values(point)}, {part.fault(point) or f'{name} has no value.'}"
+        return None
 
     def to_standard(self, x: Floats) -> Floats:
         z = np.empty((len(x), self.dim))
@@ -121,12 +142,13 @@ class NamedInputs:
                 z[:, self._variables[name]] = 0
             elif isinstance(part, float):
                 is_possible &= np.isclose(values[:, 0], part, rtol=_SAME_CONSTANT, atol=0)
-            else:
+            elif isinstance(part, Marginal):
                 z[:, self._variables[name]] = part.score(values)
+            else:
+                z[:, self._variables[name].start] = self._conditional[name].score(values[:, 0], x)
         is_possible &= np.isfinite(z).all(axis=1)
         z[~is_possible] = 0
-        if self._factor is not None:
-            z[:, self._correlated] = np.linalg.solve(self._factor, z[:, self._correlated].T).T
+        self._joint.separate(z)
         z[~is_possible] = np.nan
         return z
 
@@ -136,6 +158,8 @@ class NamedInputs:
 
     def pull_back(self, u: Floats, derivatives: Floats) -> Floats:
         """The chain rule: derivatives with respect to u, from those with respect to the physical inputs."""
+        if self._conditional or not self._joint.is_linear:
+            return self._pull_back_numerically(u, derivatives)
         z = self._all_scores(u)
         pulled = np.empty_like(z)
         for name, part in self._parts.items():
@@ -144,14 +168,42 @@ class NamedInputs:
                 pulled[:, span] = outer * part.slope(z[:, span])
             elif isinstance(part, RandomField):
                 pulled[:, span] = part.pull_back(z[:, span], outer)
-        if self._factor is not None:
-            pulled[:, self._correlated] = pulled[:, self._correlated] @ self._factor
+        self._joint.pull_back(pulled)
         return pulled[:, : u.shape[1]]
 
     def show(self, u: Floats) -> str:
-        x = self.to_physical(u[None])[0]
+        return self._shown_values(self.to_physical(u[None])[0])
+
+    def _shown_values(self, x: Floats) -> str:
         shown = [f"{name} = {_shown(x[column], 6)}" for name, column in self.columns.items()]
         return ", ".join(shown[:_SHOWN_INPUTS]) + ", ..." * (len(shown) > _SHOWN_INPUTS)
+
+    def _fill(self, name: str, z: Floats, x: Floats) -> None:
+        part, scores = self._parts[name], z[:, self._variables[name]]
+        if isinstance(part, Conditional):
+            x[:, self._values[name].start] = self._conditional[name](scores[:, 0], x)
+        else:
+            x[:, self._values[name]] = part if isinstance(part, float) else part(scores)
+
+    def _pull_back_numerically(self, u: Floats, derivatives: Floats) -> Floats:
+        """By central differences of the transform, which cost no solve."""
+        pulled = np.empty(u.shape)
+        for variable in range(u.shape[1]):
+            step = _STEP * (np.arange(u.shape[1]) == variable)
+            pulled[:, variable] = np.vecdot(derivatives, self.to_physical(u + step) - self.to_physical(u - step))
+        return pulled / (2 * _STEP)
+
+    def _place_conditionals(self) -> None:
+        self._conditional: dict[str, ConditionalPart] = {}
+        if not any(isinstance(part, Conditional) for part in self._parts.values()):
+            return
+        z, medians = np.zeros((1, self.dim)), np.zeros((1, self.width))
+        earlier: dict[str, int | slice] = {}
+        for name, part in self._parts.items():
+            if isinstance(part, Conditional):
+                self._conditional[name] = ConditionalPart(part, name, dict(earlier), self._translate, medians)
+            self._fill(name, z, medians)
+            earlier[name] = self.columns[name]
 
     def _arrange(self, parts: dict[str, _Part]) -> None:
         fields = {name: len(part) for name, part in parts.items() if isinstance(part, RandomField)}
@@ -165,12 +217,12 @@ class NamedInputs:
             for column in ([f"{name}[{index}]" for index in range(fields[name])] if name in fields else [name])
         )
         self.dim, self.width = sum(map(_terms, parts.values())), len(self.names)
+        self._place_conditionals()
 
     def _all_scores(self, u: Floats) -> Floats:
         z = np.zeros((len(u), self.dim))
         z[:, : u.shape[1]] = u
-        if self._factor is not None:
-            z[:, self._correlated] = z[:, self._correlated] @ self._factor.T
+        self._joint.join(z)
         return z
 
 
@@ -178,7 +230,7 @@ Inputs = StandardInputs | NamedInputs
 
 
 def _part(name: str, given: Any) -> _Part:
-    if isinstance(given, RandomField):
+    if isinstance(given, RandomField | Conditional):
         return given
     if not isinstance(given, Real):
         return Marginal(given, f"The input {name}")
@@ -188,7 +240,7 @@ def _part(name: str, given: Any) -> _Part:
 
 
 def _terms(part: _Part) -> int:
-    return part.terms if isinstance(part, RandomField) else int(isinstance(part, Marginal))
+    return part.terms if isinstance(part, RandomField) else int(not isinstance(part, float))
 
 
 def _spans(sizes: dict[str, int]) -> dict[str, slice]:

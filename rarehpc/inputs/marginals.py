@@ -13,6 +13,7 @@ from rarehpc.arrays import Floats
 from rarehpc.errors import InputError, describe
 from rarehpc.inputs.steps import Steps, discrete_steps, mixed_steps
 from rarehpc.inputs.tails import LAST_SCORE, TAIL_START, tail_from_density
+from rarehpc.inputs.truncated import Truncated
 
 _PROBED_SCORES = (6, 7, 8, 8.2, 9, 10, 12, 15, 20, 25, 30, LAST_SCORE)  # beyond 8.2, Phi(z) rounds to 1
 _END_SCORE = 8.3  # stands for the very end of a range
@@ -43,7 +44,6 @@ class Marginal:
         self._distribution = distribution
         is_newer = hasattr(distribution, "iccdf")
         self._quantiles = ("icdf", "iccdf") if is_newer else ("ppf", "isf")
-        self._tails = ("cdf", "ccdf") if is_newer else ("cdf", "sf")
         self._variance = "variance" if is_newer else "var"
         if not all(hasattr(distribution, method) for method in self._quantiles):
             raise InputError(
@@ -61,7 +61,7 @@ class Marginal:
         self.is_discrete = not hasattr(distribution, "logpdf") or bool(
             is_newer and distribution.logpdf(quartiles[0]) == math.inf
         )
-        self._closed_form = _closed_form(distribution)
+        self._closed_form = closed_form(distribution)
 
     def __call__(self, z: Floats) -> Floats:
         """F^-1(Phi(z))."""
@@ -76,18 +76,7 @@ class Marginal:
 
     def score(self, x: Floats) -> Floats:
         """The inverse of the call, or NaN for a value that cannot occur. An atom gets the middle of its scores."""
-        cdf, sf = (getattr(self._distribution, name) for name in self._tails)
-        with np.errstate(all="ignore"):
-            if self.is_discrete:
-                mass = self._distribution.pmf(x)
-                below, above, occurs = cdf(x) - mass / 2, sf(x) + mass / 2, mass > 0
-            else:
-                before = np.nextafter(x, -np.inf)
-                below, above = (cdf(before) + cdf(x)) / 2, (sf(before) + sf(x)) / 2
-                occurs = (self._distribution.logpdf(x) > -np.inf) | (cdf(x) - cdf(before) > _LEAST_ATOM)
-        beyond = np.minimum(below, above)
-        distance = np.where(beyond > 0, -ndtri(beyond), _END_SCORE)
-        return np.where(occurs & np.isfinite(x), np.where(below < above, -distance, distance), np.nan)
+        return score_of(self._distribution, x, self.is_discrete)
 
     def slope(self, z: Floats) -> Floats:
         """dx/dz, which is phi(z) / f(x). It is 0 at the end of a bounded range, and between discrete values."""
@@ -102,7 +91,8 @@ class Marginal:
         """Its states, unless it rises smoothly with its score."""
         if self.is_discrete:
             return discrete_steps(self._distribution, self)
-        kind = type(getattr(self._distribution, "dist", self._distribution))
+        uncut = self._distribution.parent if isinstance(self._distribution, Truncated) else self._distribution
+        kind = type(getattr(uncut, "dist", uncut))
         is_smooth = kind.__module__.startswith("scipy.") and kind.__name__ not in ("Mixture", "rv_histogram")
         return None if is_smooth else mixed_steps(self)
 
@@ -156,7 +146,22 @@ class Marginal:
         return lambda distance: self._quantile(side, ndtr(-np.minimum(distance, reach)))
 
 
-def _closed_form(distribution: Any) -> Callable[[Floats], Floats] | None:
+def score_of(distribution: Any, x: Floats, is_discrete: bool) -> Floats:
+    cdf, sf = distribution.cdf, distribution.ccdf if hasattr(distribution, "ccdf") else distribution.sf
+    with np.errstate(all="ignore"):
+        if is_discrete:
+            mass = distribution.pmf(x)
+            below, above, occurs = cdf(x) - mass / 2, sf(x) + mass / 2, mass > 0
+        else:
+            before = np.nextafter(x, -np.inf)
+            below, above = (cdf(before) + cdf(x)) / 2, (sf(before) + sf(x)) / 2
+            occurs = (distribution.logpdf(x) > -np.inf) | (cdf(x) - cdf(before) > _LEAST_ATOM)
+    beyond = np.minimum(below, above)
+    distance = np.where(beyond > 0, -ndtri(beyond), _END_SCORE)
+    return np.where(occurs & np.isfinite(x), np.where(below < above, -distance, distance), np.nan)
+
+
+def closed_form(distribution: Any) -> Callable[[Floats], Floats] | None:
     family = getattr(distribution, "dist", None)
     name = type(family).__name__.removesuffix("_gen")
     if family is None or name not in _CLOSED_FORMS or not type(family).__module__.startswith("scipy."):

@@ -1,4 +1,4 @@
-"""The correlation of normal scores that gives physical inputs a wanted Pearson correlation."""
+"""The correlation of normal scores that gives physical inputs a wanted Pearson or Spearman correlation."""
 
 import math
 from collections.abc import Mapping
@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from rarehpc.arrays import Floats
+from rarehpc.capacity import usable_memory
 from rarehpc.errors import InputError
 from rarehpc.inputs.marginals import Marginal
 from rarehpc.validation import unknown
@@ -16,19 +17,40 @@ from rarehpc.validation import unknown
 _DEGREE = 80
 _SCORES = np.linspace(-14, 14, 561)
 _ROUNDING = 1e-9
+_MATRIX_COPIES = 8
 
 
-def score_factor(marginals: Mapping[str, Marginal], correlation: Any) -> Floats:
+def score_factor(marginals: Mapping[str, Marginal], correlation: Any, rank_correlation: Any = None) -> Floats:
     """The lower Cholesky factor of the scores' correlation matrix, in the order of `marginals`."""
     names = list(marginals)
-    pearson = _from_pairs(names, correlation) if isinstance(correlation, Mapping) else _from_rows(names, correlation)
-    _factor(pearson, "These correlations contradict each other, or tie an input to the others completely")
+    if _MATRIX_COPIES * 8 * len(names) ** 2 > usable_memory():
+        raise InputError(
+            f"correlation: a matrix for {len(names):,} inputs does not fit in memory. Use a RandomField, or a copula "
+            "for the few that are dependent."
+        )
+    pearson, spearman = _matrix(names, correlation, "correlation"), _matrix(names, rank_correlation, "rank_correlation")
+    for i, j in np.argwhere(np.triu(pearson * spearman, 1)):
+        raise InputError(f"{names[i]} and {names[j]} have both a correlation and a rank_correlation. Keep one.")
+    _factor(
+        pearson + np.tril(spearman, -1),
+        "These correlations contradict each other, or tie an input to the others completely",
+    )
     series = cache(lambda name: _hermite_series(name, marginals[name]))
     gaussian = np.eye(len(names))
     for i, j in np.argwhere(np.triu(pearson, 1)):
         products = series(names[i]) * series(names[j])
         gaussian[i, j] = gaussian[j, i] = _solve(products, pearson[i, j], f"{names[i]} and {names[j]}")
+    for i, j in np.argwhere(np.triu(spearman, 1)):
+        if discrete := [names[index] for index in (i, j) if marginals[names[index]].is_discrete]:
+            raise InputError(f"{discrete[0]} is discrete, so its ranks tie. Leave it out, or use a copula.")
+        gaussian[i, j] = gaussian[j, i] = 2 * math.sin(math.pi * spearman[i, j] / 6)
     return _factor(gaussian, "No Gaussian copula gives these distributions all these correlations at once")
+
+
+def _matrix(names: list[str], given: Any, setting: str) -> Floats:
+    if given is None:
+        return np.eye(len(names))
+    return _from_pairs(names, given, setting) if isinstance(given, Mapping) else _from_rows(names, given, setting)
 
 
 def _factor(matrix: Floats, fault: str) -> Floats:
@@ -41,7 +63,7 @@ def _factor(matrix: Floats, fault: str) -> Floats:
         ) from None
 
 
-def _from_rows(names: list[str], rows: Any) -> Floats:
+def _from_rows(names: list[str], rows: Any, setting: str) -> Floats:
     count = len(names)
     try:
         matrix = np.array(rows, dtype=float)
@@ -49,22 +71,22 @@ def _from_rows(names: list[str], rows: Any) -> Floats:
         matrix = np.empty(0)
     if matrix.shape != (count, count):
         raise InputError(
-            f"correlation must be a {count} x {count} matrix of numbers, with a row for each of {', '.join(names)} "
-            "and none for constants or fields. Or give it by pairs of names."
+            f"{setting} must be a {count} x {count} matrix of numbers, with a row for each of {', '.join(names)} "
+            "and none for constants, fields or conditional inputs. Or give it by pairs of names."
         )
     if not np.allclose(np.diag(matrix), 1, rtol=0, atol=_ROUNDING):
-        raise InputError("correlation must have ones on its diagonal. Give correlations, not covariances.")
+        raise InputError(f"{setting} must have ones on its diagonal. Give correlations, not covariances.")
     for i, j in zip(*np.triu_indices(count, 1), strict=True):
         _check_entry(names[i], names[j], float(matrix[i, j]))
         if not abs(matrix[i, j] - matrix[j, i]) <= _ROUNDING:
             raise InputError(
-                f"correlation has both {matrix[i, j]} and {matrix[j, i]} for {names[i]} and {names[j]}. "
+                f"{setting} has both {matrix[i, j]} and {matrix[j, i]} for {names[i]} and {names[j]}. "
                 "Make it symmetric."
             )
     return matrix
 
 
-def _from_pairs(names: list[str], table: Mapping[Any, Any]) -> Floats:
+def _from_pairs(names: list[str], table: Mapping[Any, Any], setting: str) -> Floats:
     """From {("a", "b"): 0.3}, or from {"a": {"b": 0.3}} as TOML's `a.b = 0.3` gives it."""
     entries: list[tuple[Any, Any]] = []
     for key, value in table.items():
@@ -73,14 +95,14 @@ def _from_pairs(names: list[str], table: Mapping[Any, Any]) -> Floats:
     for pair, value in entries:
         if not (isinstance(pair, tuple) and len(pair) == len(set(pair)) == 2):
             raise InputError(
-                f'correlation: {pair!r} is no pair of two inputs. Write {{("a", "b"): 0.3}}, or a.b = 0.3 in a job.'
+                f'{setting}: {pair!r} is no pair of two inputs. Write {{("a", "b"): 0.3}}, or a.b = 0.3 in a job.'
             )
         for name in pair:
             if name not in names:
-                raise InputError(f"correlation: {unknown('random input', name, names)}")
+                raise InputError(f"{setting}: {unknown('random input', name, names)}")
         _check_entry(pair[0], pair[1], value)
         if given.setdefault(frozenset(pair), value) != value:
-            raise InputError(f"correlation has two values for {pair[0]} and {pair[1]}. Keep one.")
+            raise InputError(f"{setting} has two values for {pair[0]} and {pair[1]}. Keep one.")
         i, j = map(names.index, pair)
         matrix[i, j] = matrix[j, i] = value
     return matrix
@@ -102,9 +124,13 @@ def _solve(products: Floats, wanted: float, pair: str) -> float:
     if not pearson(-1) < wanted < pearson(1):
         raise InputError(
             f"{pair} cannot have the correlation {wanted}: no two variables with their distributions do. "
-            f"Use a value between {pearson(-1):.3f} and {pearson(1):.3f}."
+            f"Use a value between {_shown(pearson(-1))} and {_shown(pearson(1))}, or give a rank_correlation."
         )
     return float(brentq(lambda rho: pearson(rho) - wanted, -1, 1, xtol=1e-14))
+
+
+def _shown(limit: float) -> str:
+    return f"{limit:.3f}" if abs(limit) >= 0.1 else f"{limit:.3g}"
 
 
 def _hermite_series(name: str, marginal: Marginal) -> Floats:
@@ -117,7 +143,7 @@ def _hermite_series(name: str, marginal: Marginal) -> Floats:
     if not math.isclose(variance, marginal.variance, rel_tol=0.01):
         raise InputError(
             f"{name} has no finite variance, or too irregular a distribution to compute a Pearson correlation for. "
-            "Leave it out of the correlation, or correlate normal inputs and transform them in g."
+            "Leave it out of the correlation, or give a rank_correlation."
         )
     return coefficients / math.sqrt(variance)
 

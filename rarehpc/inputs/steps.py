@@ -60,7 +60,7 @@ def discrete_steps(distribution: Any, quantile: _Map) -> Steps:
     values, masses = values[masses > 0], masses[masses > 0]
     below, above = np.cumsum(masses)[:-1], np.cumsum(masses[::-1])[::-1][1:]
     cuts = np.where(below < above, 1, -1) * ndtri(np.minimum(below, above))
-    is_wide = np.diff(cuts, prepend=-_LAST_SCORE, append=_LAST_SCORE) >= _WIDE
+    is_wide = np.diff(cuts, prepend=_GRID[0], append=_GRID[-1]) >= _WIDE
     gaps = np.diff(values)
     is_outsized = (gaps > _OUTSIZED * np.median(gaps) if len(gaps) else False) & (np.abs(cuts) > _RARE_SCORE)
     kept = np.flatnonzero(is_wide[:-1] | is_wide[1:] | is_outsized)

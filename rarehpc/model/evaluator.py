@@ -143,6 +143,8 @@ class Evaluator:
         return self.inputs.pull_back(u, rows)
 
     def _call(self, name: str, function: LimitState, u: Floats, x: Floats) -> Floats:
+        if fault := self.inputs.undefined(x):
+            raise ModelError(fault)
         is_connected = self._is_connected and function is self._g
         takes_rows = self._vectorized or is_connected
         function = parallel.as_worker_calls(function)

@@ -4,6 +4,7 @@ import math
 import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from itertools import pairwise
 from numbers import Integral, Real
 from pathlib import Path
@@ -13,9 +14,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rarehpc.arrays import Floats
-from rarehpc.connectors.connector import NAN_VALUES, Connector, LimitState
+from rarehpc.connectors.connector import NAN_VALUES, Columns, Connector, LimitState
+from rarehpc.connectors.formula import Formula
 from rarehpc.errors import InputError
 from rarehpc.inputs.inputs import Inputs, NamedInputs, StandardInputs
+from rarehpc.inputs.joint import Joining
 from rarehpc.inputs.steps import Steps
 from rarehpc.model.attempts import Attempt
 from rarehpc.model.evaluator import Evaluator
@@ -67,6 +70,8 @@ class Shape:
     steps: Mapping[int, Steps] = field(default_factory=dict, compare=False)
     # What g sees on the finest level, unless that is u itself. It never calls g.
     to_physical: Callable[[Floats], Floats] | None = field(default=None, compare=False)
+    # The point at which some inputs have the given values, and the others their medians.
+    locate: Callable[[Mapping[str, float]], Floats] | None = field(default=None, compare=False)
 
     @property
     def dim(self) -> int:
@@ -87,12 +92,14 @@ class Problem:
 
     Give `g`, or `levels` from coarsest to finest. X is standard normal with `dim` entries, or is made of
     `inputs`: a dict from names to scipy.stats distributions, constants and random fields, in the order of g's
-    columns. `correlation` holds Pearson correlations of the distributions, as a matrix or by pairs of names.
+    columns. `correlation` holds Pearson correlations of the distributions, as a matrix or by pairs of names,
+    and `rank_correlation` Spearman's. `copula` is one of pyvinecopulib or OpenTURNS for all distributions, or maps
+    tuples of names to such copulas or to tables such as {"family": "clayton", "tau": 0.4}.
 
     `g` maps rows of points to one value each or, with `vectorized=False`, one point to one value. With `system`
-    it gives a value for each of several components, and failure is that of any ("series"), of all ("parallel")
-    or of at least so many (a number). `on_nan` says what a NaN means: an error where it could change the estimate, a
-    failure, a safe point, or either ("bound"), which widens the result's interval.
+    it gives a value for each of several components, and failure is that of any ("series"), of all ("parallel"),
+    of at least so many (a number), or of all in any one cut set (lists of their numbers). `on_nan` says what a NaN
+    means: an error where it could change the estimate, a failure, a safe point, or either ("bound").
     `reference` is the known probability, if any, and `reference_source` its origin. `files` names the data that
     g reads, so that a study notices when one changes.
     """
@@ -104,6 +111,8 @@ class Problem:
         *,
         inputs: Mapping[str, Any] | None = None,
         correlation: ArrayLike | Mapping[Any, Any] | None = None,
+        rank_correlation: ArrayLike | Mapping[Any, Any] | None = None,
+        copula: Any = None,
         levels: Sequence[Level] | None = None,
         gradient: LimitState | None = None,
         system: SystemRule | None = None,
@@ -127,9 +136,11 @@ class Problem:
             raise InputError(unknown("on_nan", on_nan, NAN_VALUES))
         if reference is not None and not (isinstance(reference, Real) and 0 <= reference <= 1):
             raise InputError(f"reference = {reference!r} is not allowed. Use a probability, >= 0 and <= 1.")
-        if inputs is None and correlation is not None:
-            raise InputError("correlation needs inputs={...}, the distributions that it is between.")
-        named = None if inputs is None else NamedInputs(inputs, correlation)
+        joining = Joining(correlation, rank_correlation, copula)
+        for setting, given in vars(joining).items():
+            if inputs is None and given is not None:
+                raise InputError(f"{setting} needs inputs={{...}}, the distributions that it is between.")
+        named = None if inputs is None else NamedInputs(inputs, joining, _translate)
         self._system = None if system is None else System(system)
         self._evaluators = [
             Evaluator(level.g, level.gradient, *_inputs_of(level, named), self._system, vectorized, on_nan)
@@ -189,6 +200,10 @@ class Problem:
         return chosen, points[:, : chosen.dim]
 
 
+def _translate(formula: str, columns: Columns) -> LimitState:
+    return Formula(formula).connect(columns)
+
+
 def _inputs_of(level: Level, named: NamedInputs | None) -> tuple[Inputs, int]:
     if named is None:
         if level.dim is None or level.inputs:
@@ -208,10 +223,24 @@ def shape_of(problem: Problem) -> Shape:
         system=problem._system,
         is_external=isinstance(levels[-1].g, Connector) and levels[-1].g.is_external,
         bounds_failed_solves=any(evaluator.bounds_failed_solves for evaluator in problem._evaluators),
+        locate=partial(_locate, inputs),
         stepped_inputs=inputs.stepped,
         steps=inputs.steps,
         to_physical=None if isinstance(inputs, StandardInputs) else inputs.to_physical,
     )
+
+
+def _locate(inputs: Inputs, values: Mapping[str, float]) -> Floats:
+    x = inputs.to_physical(np.zeros((1, inputs.dim)))
+    for name, value in values.items():
+        if not isinstance(column := inputs.columns.get(name), int):
+            scalars = [name for name, column in inputs.columns.items() if isinstance(column, int)]
+            raise InputError(unknown("input", name, scalars))
+        x[0, column] = value
+    u = inputs.to_standard(x)[0]
+    if np.isnan(u).any():
+        raise InputError(f"the inputs cannot have the values {dict(values)}. Keep each within its range.")
+    return u
 
 
 def evaluate_components(problem: Problem, u: ArrayLike, level: int = -1) -> Floats:

@@ -1,15 +1,17 @@
 """How the failures of several components make the failure of a system."""
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import combinations
 from numbers import Integral
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
 from rarehpc.arrays import Floats, Indices
 from rarehpc.errors import InputError, ModelError
 
-SystemRule = Literal["series", "parallel"] | int
+SystemRule = Literal["series", "parallel"] | int | Sequence[Sequence[int]]
 
 
 @dataclass(frozen=True)
@@ -19,11 +21,12 @@ class System:
     rule: SystemRule
 
     def __post_init__(self) -> None:
-        is_count = isinstance(self.rule, Integral) and not isinstance(self.rule, bool) and int(self.rule) >= 1
-        if not (is_count or self.rule in ("series", "parallel")):
+        if isinstance(self.rule, Sequence | np.ndarray) and not isinstance(self.rule, str):
+            object.__setattr__(self, "rule", _as_cut_sets(self.rule))
+        elif not (_is_number(self.rule, least=1) or self.rule in ("series", "parallel")):
             raise InputError(
-                f'system = {self.rule!r} is not allowed. Use "series", "parallel", or the number of components that '
-                "must fail."
+                f'system = {self.rule!r} is not allowed. Use "series", "parallel", the number of components that '
+                "must fail, or cut sets such as [[0, 1], [2]]."
             )
 
     def values(self, components: Floats) -> Floats:
@@ -32,14 +35,43 @@ class System:
     def deciding(self, components: Floats) -> Indices:
         """The component whose failure completes the system's: the k-th lowest where k must fail."""
         count = components.shape[1]
-        needed = 1 if self.rule == "series" else count if self.rule == "parallel" else int(self.rule)
         if count == 1 and not np.isfinite(components).any():  # calls that failed as a whole
-            needed = 1
-        if needed > count:
-            raise ModelError(f"system = {needed} needs as many components, but g returned {count}. Lower it.")
+            return np.zeros(len(components), np.intp)
+        if isinstance(self.rule, tuple):
+            last = np.column_stack([np.array(cut)[components[:, cut].argmax(axis=1)] for cut in self.cut_sets(count)])
+            return last[np.arange(len(last)), np.take_along_axis(components, last, axis=1).argmin(axis=1)]
+        needed = self._needed(count)
         if needed == 1 and not np.isnan(components).any():
             return components.argmin(axis=1)
         return np.argpartition(components, needed - 1, axis=1)[:, needed - 1]
+
+    def cut_sets(self, count: int) -> Iterator[tuple[int, ...]]:
+        """Of `count` components, the sets that fail the system when all of their members fail."""
+        if not isinstance(self.rule, tuple):
+            return combinations(range(count), self._needed(count))
+        if (highest := max(map(max, self.rule))) >= count:
+            raise ModelError(f"system names component {highest}, but g returned {count}. Number them from 0.")
+        return iter(self.rule)
+
+    def _needed(self, count: int) -> int:
+        needed = int(self.rule) if isinstance(self.rule, Integral) else 1 if self.rule == "series" else count
+        if needed > count:
+            raise ModelError(f"system = {needed} needs as many components, but g returned {count}. Lower it.")
+        return needed
+
+
+def _is_number(value: object, least: int) -> bool:
+    return isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= least
+
+
+def _as_cut_sets(given: Any) -> tuple[tuple[int, ...], ...]:
+    are_lists = len(given) and all(isinstance(cut, Sequence | set | np.ndarray) and len(cut) for cut in given)
+    if not (are_lists and all(_is_number(member, least=0) for cut in given for member in cut)):
+        raise InputError(
+            f"system = {given!r} is not allowed. Give cut sets as lists of the components' numbers, from 0: "
+            "[[0, 1], [2]] fails if both 0 and 1 fail, or if 2 does."
+        )
+    return tuple(dict.fromkeys(tuple(sorted(set(map(int, cut)))) for cut in given))
 
 
 def stack_components(blocks: list[Floats]) -> Floats:

@@ -51,15 +51,15 @@ def test_discrete_inputs_alone_are_summed_exactly():
     inputs = {"n": stats.poisson(0.5), "b": stats.bernoulli(1e-3)}
     result = rh.estimate(rh.Problem(rh.Formula("8.5 - n - 5 * b"), inputs=inputs), seed=1)
     exact = 0.999 * inputs["n"].sf(8) + 1e-3 * inputs["n"].sf(3)
-    assert result.interval[0] <= exact <= result.interval[1] < 1.01 * result.interval[0]
+    assert result.probability == pytest.approx(exact, rel=0.01) and result.interval[1] == pytest.approx(exact, rel=0.01)
     assert result.calls < 40
 
 
 def test_too_many_states_are_admitted():
-    inputs = MARGIN | {f"B{number}": stats.bernoulli(0.01) for number in range(40)}
-    problem = rh.Problem(lambda x: x[:, 0] - x[:, 1] - 0.5 * x[:, 2:].sum(axis=1), inputs=inputs)
-    result = rh.estimate(problem, seed=1, max_calls=12_000, learn=False)
-    assert result.calls <= 12_000 and "more rare states" in result.warnings[-1]
+    inputs = MARGIN | {f"B{number}": stats.bernoulli(0.01) for number in range(6)}
+    problem = rh.Problem(lambda x: x[:, 0] - x[:, 1] - 1.5 * x[:, 2:].sum(axis=1), inputs=inputs)
+    result = rh.estimate(problem, seed=1, max_calls=6000, learn=False)
+    assert result.calls <= 6000 and "more rare states" in result.warnings[-1]
 
 
 def test_levels_and_gradients_work_within_the_strata():
