@@ -6,10 +6,12 @@ import numpy as np
 from numpy.random import Generator
 
 from rarehpc.arrays import Floats
+from rarehpc.errors import InputError
 from rarehpc.estimators.allowance import Allowance
 from rarehpc.estimators.answers import answer
 from rarehpc.estimators.failed_solves import FailedSolves
 from rarehpc.estimators.insight import in_users_terms
+from rarehpc.estimators.memory import out_of_memory
 from rarehpc.estimators.methods import Method
 from rarehpc.estimators.protocol import Estimate, Estimation, Past, Request, Trace
 from rarehpc.estimators.result import Result
@@ -55,6 +57,8 @@ class Run:
             self.request = self._estimator.send(values)  # type: ignore[arg-type]
         except StopIteration as end:
             self.request, self._estimate = None, end.value
+        except MemoryError:
+            raise InputError(out_of_memory(self._method, self._shape)) from None
 
     def finish(self, problem: Problem) -> None:
         """Run from start to end in this process."""

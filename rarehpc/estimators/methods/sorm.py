@@ -13,20 +13,34 @@ from scipy.special import erfcx, log_ndtr
 
 from rarehpc.arrays import Floats
 from rarehpc.estimators.gradients import batches
-from rarehpc.estimators.methods.form import DesignPointSearch, FirstOrderOptions, Tangent
-from rarehpc.estimators.protocol import Asking, Estimation, Request, Trace
+from rarehpc.estimators.methods.form import (
+    DesignPointSearch,
+    FirstOrderOptions,
+    Tangent,
+    normal_of,
+    whole_or_by_components,
+)
+from rarehpc.estimators.protocol import Asking, Estimate, Estimation, Request, Trace
 from rarehpc.model.problem import Shape
 
 _DOUBTFUL_CHANGE = 0.1
 
 
 def second_order(shape: Shape, options: FirstOrderOptions, rng: Generator, trace: Trace) -> Estimation:
-    estimate, found = yield from DesignPointSearch(shape, options, trace).run()
+    def of_component(shape: Shape, trace: Trace) -> Asking[tuple[Estimate, Floats | None]]:
+        search = DesignPointSearch(shape, options, trace)
+        estimate, found = yield from search.run()
+        return (yield from _corrected(estimate, found, shape, search.step, trace)), normal_of(estimate, found)
+
+    return whole_or_by_components(of_component, shape, trace)
+
+
+def _corrected(estimate: Estimate, found: Tangent | None, shape: Shape, step: float, trace: Trace) -> Estimation:
     if found is None:
         trace.warn("SORM needs a converged design point, so it gives no estimate.")
         return replace(estimate, probability=math.nan)
 
-    hessian = yield from _tangential_hessian(found, shape, math.sqrt(options.gradient_step))
+    hessian = yield from _tangential_hessian(found, shape, math.sqrt(step))
     refusal = replace(estimate, probability=math.nan, status="stalled")
     if not np.isfinite(hessian).all():
         trace.warn("g is infinite beside the design point, so it has no curvatures there. Use form, or sampling.")
