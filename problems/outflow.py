@@ -17,6 +17,11 @@ from rarehpc import fem
 LEAST_OUTFLOW = 0.63
 CORRELATION_LENGTH = 0.05
 DIMS = (4, 8, 16, 64, 256, 512, 1024)
+# By finest level, with all 1024 modes. benchmarks/outflow_reference.py computes them.
+REFERENCES = {
+    4: (9.81e-7, "importance sampling at h = 1/64, CoV 1.7 %"),
+    6: (1.49e-6, "importance sampling at h = 1/64, corrected by solves at h = 1/256, CoV 1.9 %"),
+}
 
 ArrayMap = Callable[[np.ndarray], np.ndarray]
 # From permeabilities [sample, lower or upper triangle, y, x] to outflows and pressures [sample, y, x].
@@ -33,9 +38,10 @@ def problem(
         fem.require_dolfinx()
     dims = [DIMS[-1 if fixed_dim else min(k, len(DIMS) - 1)] for k in range(finest_level + 1)]
     levels = [level(4 * 2**k, dim, backend) for k, dim in enumerate(dims)]
-    if (finest_level, dims[-1]) not in [(4, 1024), (6, 1024)]:
+    if finest_level not in REFERENCES or dims[-1] != DIMS[-1]:
         return rh.Problem(levels=levels)
-    return rh.Problem(levels=levels, reference=1.3e-6, reference_source="importance sampling at h = 1/64, CoV 13 %")
+    reference, source = REFERENCES[finest_level]
+    return rh.Problem(levels=levels, reference=reference, reference_source=source)
 
 
 def level(cells: int, dim: int, backend: str) -> rh.Level:

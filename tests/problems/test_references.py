@@ -9,6 +9,8 @@ from scipy.special import ndtr
 
 import rarehpc as rh
 from rarehpc.analyses.convergence.analysis import study_convergence
+from rarehpc.analyses.convergence.lines import Lines
+from rarehpc.estimators.methods.form import Tangent
 
 
 def polar_quadrature(g):
@@ -87,3 +89,40 @@ def test_reference_agrees_with_line_sampling(name, options, reference_cov):
     error = np.hypot(sampled.errors[-1], reference_cov * problem.reference)
     assert error < 0.02 * problem.reference
     assert abs(sampled.values[-1] - problem.reference) < 4 * error
+
+
+def along_lines(problem, count, levels, rng):
+    """The failure probability of each line, on each level. The lines follow the first level's design point."""
+    first = rh.Problem(levels=problem.levels[: levels[0] + 1])
+    point = np.array([*rh.estimate(first, "form").design_point.values()])
+    tangent = Tangent(point, first.evaluate(point)[0], first.evaluate_gradient(point)[0])
+    lines = Lines(tangent, count, problem.dim, rng)
+    for level in levels:
+        search, values = lines.probabilities(level, problem.dim), None
+        try:
+            while True:
+                values = problem.evaluate(search.send(values).points, level)
+        except StopIteration as end:
+            yield end.value[0]
+
+
+@pytest.mark.slow
+def test_reference_of_the_outflow_on_the_coarser_mesh():
+    problem = rh.load_problem("outflow", finest_level=4, fixed_dim=True)
+    (lines,) = along_lines(problem, 4000, [4], np.random.default_rng(1))
+    error = np.hypot(lines.std() / np.sqrt(len(lines)), 0.017 * problem.reference)
+    assert error < 0.07 * problem.reference
+    assert abs(lines.mean() - problem.reference) < 4 * error
+
+
+@pytest.mark.slow
+def test_references_of_the_outflow_have_the_ratio_of_their_meshes():
+    """A few lines that both meshes share fix the ratio far better than either probability."""
+    problem = rh.load_problem("outflow", fixed_dim=True)
+    expected = problem.reference / rh.load_problem("outflow", finest_level=4, fixed_dim=True).reference
+    coarse, fine = along_lines(problem, 150, [4, 6], np.random.default_rng(1))
+    ratio = fine.mean() / coarse.mean()
+    sampling_error = np.std(fine - ratio * coarse) / np.sqrt(len(fine)) / coarse.mean()
+    error = np.hypot(sampling_error, np.hypot(0.017, 0.019) * expected)
+    assert error < 0.05 * expected
+    assert abs(ratio - expected) < 4 * error

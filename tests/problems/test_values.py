@@ -61,7 +61,13 @@ def test_fixed_dim_adds_the_remaining_modes_to_a_coarse_level(name, dim):
 
 @pytest.mark.parametrize(
     ("name", "options"),
-    [("flow-rate", {"limit": 1.6}), ("flow-rate", {"finest_level": 5}), ("outflow", {"finest_level": 3})],
+    [
+        ("flow-rate", {"limit": 1.6}),
+        ("flow-rate", {"finest_level": 5}),
+        ("outflow", {"finest_level": 3}),
+        ("outflow", {"finest_level": 4}),  # the mesh of a reference, but fewer modes
+        ("outflow", {"finest_level": 5, "fixed_dim": True}),
+    ],
 )
 def test_other_settings_have_no_reference(name, options):
     assert rh.load_problem(name, **options).reference is None
