@@ -46,7 +46,7 @@ def read_csv(path: Path, needed: Sequence[str], optional: Sequence[str]) -> Shee
     header[0] = header[0].lstrip("# ")  # as NumPy writes it
     if delimiter == " " and not header[0]:
         del header[0]
-    body = [row for row in islice(rows, 2 * MOST_ROWS) if row[1] != header and not row[1][0].startswith("#")]
+    body = [row for row in islice(rows, 2 * MOST_ROWS) if row[1] != header and not _is_comment(row[1])]
     where = _locate(header, needed, optional, f"{path}, {place}")
     for place, cells in body:
         if any(cells[len(header) :]) or len(cells) <= max(where.values()):
@@ -92,6 +92,11 @@ def _split(text: str, delimiter: str, name: str) -> Iterator[tuple[str, list[str
                 yield f"line {reader.line_num}", cells
     except csv.Error as error:
         raise InputError(f"{name}, line {reader.line_num}: {error}. Save it as CSV, and close each quote.") from None
+
+
+def _is_comment(cells: list[str]) -> bool:
+    """Not every # starts one: a spreadsheet writes #DIV/0! for a number, and a run may be called #12."""
+    return cells[0].split()[:1] == ["#"]
 
 
 def _tidy(cell: str) -> str:
