@@ -96,7 +96,8 @@ class _Translator:
     def translate(self, text: str) -> _Term:
         # Stand-ins let an input have a name that Python reserves, such as `yield` or `lambda`.
         stand_ins = {_composed(name): f"_input_{number}" for number, name in enumerate(self._names)}
-        if taken := _STAND_IN.search(_NAME.sub(lambda name: "" if name[0] in stand_ins else name[0], text)):
+        others = _NAME.sub(lambda name: "" if name[0] in stand_ins else name[0], text)
+        if taken := _STAND_IN.search(unicodedata.normalize("NFKC", others)):  # as Python reads names
             raise InputError(f"The formula has the {unknown('name', taken[0], self._names)}")
         try:
             with warnings.catch_warnings(action="ignore"):
@@ -168,7 +169,7 @@ class _Translator:
     def _refusal(self, node: ast.expr, hint: str) -> InputError:
         try:
             part = _STAND_IN.sub(lambda match: self._names[int(match[1])], ast.unparse(node))[:200]
-        except RecursionError:
+        except (RecursionError, ValueError, IndexError):  # too deep, a huge number, or a name run into a stand-in
             part = type(node).__name__
         return InputError(f"{part!r} is not allowed in a formula. {hint}")
 

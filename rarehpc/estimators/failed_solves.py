@@ -93,10 +93,8 @@ class FailedSolves:
                 "the estimate, and max_calls left no solves to check that. Raise max_calls, or fix the model."
             )
         else:
-            amount = f"about {there:.1g}" if there > 1e-30 else "next to no"
-            self._trace.warn(
-                f"{self._counted()} That does not change the estimate: {amount} probability lies where it fails."
-            )
+            amount = f"a probability of about {there:.1g}" if there > 1e-30 else "next to no probability"
+            self._trace.warn(f"{self._counted()} That does not change the estimate: {amount} lies where it fails.")
         return replace(estimate, interval=(low, min(high + unchecked, 1)))
 
     def _answer(self, request: Request, stand_in: float) -> Asking[Floats]:

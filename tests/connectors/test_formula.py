@@ -1,7 +1,10 @@
+import contextlib
 import math
 
 import numpy as np
 import pytest
+from hypothesis import example, given, settings
+from hypothesis import strategies as st
 from scipy import stats
 
 import rarehpc as rh
@@ -88,3 +91,25 @@ def test_a_formula_cannot_call_python(folder):
 
 def test_a_formula_of_standard_normal_variables():
     assert rh.Problem(rh.Formula("u1 - 2 * u0"), dim=2, vectorized=False).evaluate([[1, 5]]).tolist() == [3]
+
+
+WORDS = [
+    *"xye()[]{},.:;+-*/^<>=!~%@#'\"\\ \n\0_0179j",
+    "**",
+    " if ",
+    " else ",
+    "min(",
+    "atan2(",
+    "1e999",
+    "lambda ",
+    "not ",
+]
+
+
+@settings(max_examples=150)
+@given(st.lists(st.sampled_from([*WORDS, "_input_9", "yield", "\N{SUPERSCRIPT TWO}", "\ud800", "f'{x}'"]), max_size=12))
+@example(["x\N{FULLWIDTH LOW LINE}input_7,"])
+@example(["0x", "9" * 5000])
+def test_any_text_gives_a_value_or_an_input_error(words):
+    with contextlib.suppress(rh.InputError):
+        assert rh.Formula("".join(words)).connect({"x": 0, "y": 1, "yield": 2})(np.ones((2, 3))).shape == (2,)

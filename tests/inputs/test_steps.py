@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 from scipy.special import ndtr
 
-from rare_states import MostlyAbsent
+from stepped_problems import MostlyAbsent
 from rarehpc.inputs.marginals import Marginal
 
 

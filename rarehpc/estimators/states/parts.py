@@ -64,6 +64,12 @@ class Part:
         return len(self._values)
 
     @property
+    def so_far(self) -> Estimate:
+        """As `estimate`, but also in the middle of a run."""
+        running = self.run.trace.so_far if self.run is not None else self.estimate
+        return running if running.probability > 0 else self.estimate
+
+    @property
     def error(self) -> float:
         """The standard error of its share of the whole probability, or what stands for that."""
         found = self.estimate

@@ -58,6 +58,7 @@ class _Stratified:
 
     def charged(self, request: Request) -> Request:
         self._spent += len(request.points)
+        self._trace.so_far = self._so_far()
         return request
 
     def estimate(self, options: AutoOptions) -> Estimation:
@@ -166,20 +167,34 @@ class _Stratified:
                 yield from part.pursue(self._goal, rel_error, end - self._spent)
             elif part.estimate.probability > 0:
                 yield from part.count(end - self._spent)
-        self._trace.so_far = self._sum(unfinished=True)
 
     def _is_accurate(self) -> bool:
         return math.hypot(*(part.error for part in self._parts)) <= self._goal.rel_error * self._total
 
-    def _sum(self, unfinished: bool = False) -> Estimate:
-        total, parts = self._total, self._parts
-        below = math.hypot(*(part.mass * (part.estimate.probability - part.estimate.interval[0]) for part in parts))
-        above = math.hypot(*(part.mass * (part.estimate.interval[1] - part.estimate.probability) for part in parts))
-        cov = math.hypot(*(part.error for part in parts)) / total if total else math.inf
-        found = Estimate(min(total, 1), cov, (max(total - below, 0), min(total + above + self._unvisited, 1)))
+    def _so_far(self) -> Estimate:
+        if self._unstratified.spent:
+            return self._unstratified.trace.so_far
+        estimates = [part.so_far for part in self._parts]
+        errors = [
+            part.mass * one.probability * one.cov
+            for part, one in zip(self._parts, estimates, strict=True)
+            if one.probability
+        ]
+        return self._weighted(estimates, math.hypot(*errors))
+
+    def _weighted(self, estimates: list[Estimate], error: float) -> Estimate:
+        masses = np.array([part.mass for part in self._parts])
+        values, lows, highs = masses * np.reshape([(one.probability, *one.interval) for one in estimates], (-1, 3)).T
+        total = float(values.sum())
+        low, high = total - math.hypot(*(values - lows)), total + math.hypot(*(highs - values)) + self._unvisited
+        return Estimate(min(total, 1), error / total if total else math.inf, (max(low, 0), min(high, 1)))
+
+    def _sum(self) -> Estimate:
+        parts = self._parts
+        found = self._weighted([part.estimate for part in parts], math.hypot(*(part.error for part in parts)))
         samples = [
             (estimate.failures, np.log(part.mass * estimate.probability * normalize(estimate.log_weights) + 1e-300))
-            for part in ([] if unfinished else parts)
+            for part in parts
             if (estimate := part.estimate).failures is not None and estimate.log_weights is not None
             if len(estimate.failures)
         ]

@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import rarehpc as rh
-from rare_states import CASES, MARGIN, shifted
+from stepped_problems import CASES, MARGIN, shifted
 from rarehpc.estimators.answers import answer
 from rarehpc.estimators.methods import METHODS, find_method
 from rarehpc.estimators.protocol import Past
