@@ -6,7 +6,7 @@ have no weight; they show the region only by where they lie, and a few more solv
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -18,7 +18,7 @@ from rarehpc.estimators.allowance import Allowance
 from rarehpc.estimators.protocol import Asking, Estimate, Estimation, Request, Trace
 from rarehpc.estimators.uncertainty import Z95
 from rarehpc.model.problem import Shape
-from rarehpc.sampling.density import distinct_rows
+from rarehpc.sampling.density import distinct_rows, squared_norms
 from rarehpc.sampling.half_spaces import cover
 from rarehpc.sampling.weights import normalize
 
@@ -53,6 +53,8 @@ class FailedSolves:
         self._marks: set[int] = set()
         self._failed, self._solved, self._failing = _Points(shape.dim), _Points(shape.dim), _Points(shape.dim)
         self._needed: Request | None = None  # a failed solve whose value the method could not do without
+        self._is_first = not learns  # a method's first points are plain samples of the inputs
+        self._among_first: tuple[float, Request] | None = None
         for solves in trace.past.paid:
             self._note(Request(solves.points, solves.level, tolerant=True, components=True), solves.components)
 
@@ -84,6 +86,9 @@ class FailedSolves:
         if self._needed is not None and math.isnan(estimate.probability) and estimate.status != "budget":
             yield from self._stop(self._needed)
         scale = estimate.probability if estimate.probability > 0 else high
+        for mass, request in self._scattered():
+            if mass > harmless * scale:
+                yield from self._stop(request)
         there, unchecked = yield from self._far_probability(harmless * scale, allowance)
         there = max(there, share * scale if share else 0.0)
         self._trace.step("failed solves", count=self.count, probability=there)
@@ -93,8 +98,12 @@ class FailedSolves:
                 "the estimate, and max_calls left no solves to check that. Raise max_calls, or fix the model."
             )
         else:
-            amount = f"a probability of about {there:.1g}" if there > 1e-30 else "next to no probability"
-            self._trace.warn(f"{self._counted()} That does not change the estimate: {amount} lies where it fails.")
+            # From the few points that failed, so it is only a guess; the limit is what was checked.
+            guess = f", perhaps {there:.1g}," if there > 1e-30 else ""
+            limit = f"less than {harmless * scale:.1g}{guess}" if scale > 0 else "an unknown amount"
+            self._trace.warn(
+                f"{self._counted()} That does not change the estimate: {limit} of probability lies where it fails."
+            )
         return replace(estimate, interval=(low, min(high + unchecked, 1)))
 
     def _answer(self, request: Request, stand_in: float) -> Asking[Floats]:
@@ -108,6 +117,8 @@ class FailedSolves:
         if has_failed.any():
             if not (request.tolerant or shape.bounds_failed_solves):
                 self._needed = Request(request.points[[has_failed.argmax()]], request.level)
+                if self._is_first and request.level == shape.finest:
+                    self._among_first = float(has_failed.mean()), self._needed
                 if has_failed.all() and len(has_failed) >= _PLAIN_COUNT:
                     yield from self._stop(self._needed)
                 yield from self._stop_if_plain()
@@ -115,6 +126,7 @@ class FailedSolves:
                 values = np.where(np.isnan(values) | (values == -np.inf), stand_in, values)
             elif not request.tolerant:
                 values = np.where(np.isnan(values), stand_in, values)
+        self._is_first = False
         return values if system is None else system.values(values)
 
     def _note(self, request: Request, values: Floats) -> np.ndarray:
@@ -165,6 +177,19 @@ class FailedSolves:
             f"{self._counted()} That could change the estimate. One of them worked when it was tried again, so the "
             'cause may have passed: run again. To go on despite such solves, give the Problem on_nan="bound".'
         )
+
+    def _scattered(self) -> Iterator[tuple[float, Request]]:
+        """Solves may also fail here and there among good ones, where no method finds a region. Some of their weight."""
+        if self._among_first is not None:
+            yield self._among_first
+        failed, solved = self._failed.all, self._solved.all
+        if len(failed):
+            nearest = failed[squared_norms(failed).argmin()]
+            failed_beyond, solved_beyond = (
+                np.sum(points @ nearest >= 0.999 * nearest @ nearest) for points in (failed, solved)
+            )
+            mass = ndtr(-np.linalg.norm(nearest)) * failed_beyond / (failed_beyond + solved_beyond)
+            yield float(mass), Request(nearest[None], self._shape.finest)
 
     def _far_probability(self, harmless: float, allowance: Allowance) -> Asking[tuple[float, float]]:
         """Of the half-spaces that hold failed solves alone; and how much may lie in those that cannot be checked."""

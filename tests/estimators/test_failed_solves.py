@@ -123,3 +123,11 @@ def test_each_point_is_solved_once_and_a_broken_model_hardly_at_all():
     with pytest.raises(rh.ModelError, match="ValueError"):
         rh.estimate(rh.Problem(g, dim=1, vectorized=False), seed=1)
     assert len(seen) <= 4
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dim", [3, 50])
+def test_solves_that_fail_here_and_there_end_the_run(dim):
+    for seed in range(3):
+        with pytest.raises(rh.ModelError, match="g returned NaN"):
+            rh.estimate(with_hole(lambda u: 1e6 * u[:, 1] % 1 < 3e-3, dim=dim), seed=seed)

@@ -7,6 +7,7 @@ from scipy import integrate, stats
 
 import rarehpc as rh
 from rarehpc.model.problem import to_standard
+from support import write
 
 WAVES = {"h": stats.weibull_min(1.5), "t": rh.distribution("lognormal", mean="4 + 0.8 * h", cov=0.1)}
 CHAIN = WAVES | {
@@ -77,3 +78,27 @@ def test_a_bad_parameter_is_explained(mean, message):
     inputs = {"h": stats.expon(), "t": rh.distribution("lognormal", mean=mean, cov=0.1), "later": 1}
     with pytest.raises(rh.InputError, match=message):
         rh.Problem(lambda x: x, inputs=inputs)
+
+
+JOB = """
+method = { name = "mc", samples = 4000 }
+cluster.kind = "serial"
+
+[problem]
+formula = { left = "T - 5", right = "a - 0.1", spare = "b - 1" }
+system = [["left", "right"], ["spare"]]
+copula.a.b = { family = "clayton", tau = [0.3, 0.6] }
+rank_correlation = [[1, 0, 0], [0, 1, 0], [0, 0, 1]]
+
+[problem.inputs]
+H = { distribution = "exponential", mean = 1 }
+T = { distribution = "normal", mean = "5 + 0 * H", std = "H" }
+a = { distribution = "uniform", lower = 0, upper = 1 }
+b = { distribution = "normal", mean = 0, std = 1, truncate_below = 2 }
+"""
+
+
+def test_a_job_file_takes_them_as_data(folder):
+    rh.run_study(write("job.toml", JOB), store="store.zarr", progress=False)
+    found = np.ravel(rh.open_results("store.zarr")["probability"])
+    assert found == pytest.approx([0.05, 0.05], abs=4.5 * np.sqrt(0.05 / 4000))

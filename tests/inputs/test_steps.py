@@ -3,8 +3,8 @@ import pytest
 from scipy import stats
 from scipy.special import ndtr
 
-from stepped_problems import MostlyAbsent
 from rarehpc.inputs.marginals import Marginal
+from stepped_problems import MostlyAbsent
 
 
 class Skewed(stats.rv_continuous):

@@ -5,12 +5,12 @@ import pytest
 from scipy import stats
 
 import rarehpc as rh
-from stepped_problems import CASES, MARGIN, shifted
 from rarehpc.estimators.answers import answer
 from rarehpc.estimators.methods import METHODS, find_method
 from rarehpc.estimators.protocol import Past
 from rarehpc.estimators.run import Run
 from rarehpc.model.problem import shape_of
+from stepped_problems import CASES, MARGIN, shifted
 
 QUICK = ["accident", "two accidents", "count", "rare lowest class", "mostly absent load", "barrier"]
 
