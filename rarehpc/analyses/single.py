@@ -10,6 +10,7 @@ import numpy as np
 
 from rarehpc.arrays import Floats
 from rarehpc.cluster.pool import Pool
+from rarehpc.engine.pace import FIRST_CALL_SECONDS
 from rarehpc.estimators.answers import answer
 from rarehpc.estimators.interrupted import result_so_far
 from rarehpc.estimators.protocol import Request
@@ -17,7 +18,7 @@ from rarehpc.estimators.result import Result
 from rarehpc.estimators.run import Run
 from rarehpc.job.cases import Case
 from rarehpc.model.system import stack_components
-from rarehpc.study.advice import FIRST_CALL_SECONDS, advice_if_slow
+from rarehpc.study.advice import advice_if_slow
 from rarehpc.study.progress import Reporter, describe_estimate
 
 _TIMED_ALONE = 2  # solves; the first may compile the model

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from rarehpc.cluster.pool import Lost, Pool
-from rarehpc.engine.pace import Pace
+from rarehpc.engine.pace import FIRST_CALL_SECONDS, Pace, Quickest
 from rarehpc.engine.solving import Solved
 from rarehpc.engine.tasks import Batch, Outcome, Solve, Task, Work
 from rarehpc.errors import ModelError
@@ -75,7 +75,7 @@ class Dispatcher:
         self._killers: set[Model] = set()
         self._in_flight = 0
         self.paces: defaultdict[tuple[Model, Work], Pace] = defaultdict(Pace)
-        self.quickest_solves: dict[tuple[Model, int], float] = {}  # the least seconds seen for one, by level
+        self.quickest: defaultdict[tuple[Model, int], Quickest] = defaultdict(Quickest)  # by level
         self.retried = 0
         self.solves, self.seconds = 0, 0.0  # of all that has come back
 
@@ -90,6 +90,15 @@ class Dispatcher:
         """Whether more orders are needed to keep every worker busy."""
         wanted = 2 * self._workers + 1 if self._pool.is_remote else 1
         return self._in_flight + self._backlog() < wanted
+
+    def settled_seconds(self, model: Model) -> dict[int, float]:
+        """Those of a quick solve, on each level where that is more than a worker's first call, which may compile."""
+        found = {level: self.quickest[model, level] for level in range(len(model.shape.dims))}
+        return {
+            level: one.seconds
+            for level, one in found.items()
+            if one.solves > (0 if model.shape.is_external or one.seconds > FIRST_CALL_SECONDS else self._workers)
+        }
 
     def step(self, timeout: float) -> None:
         """Send what can be sent, and deliver what has come back."""
@@ -187,8 +196,7 @@ class Dispatcher:
     def _learn(self, model: Model, work: Work, rows: int, seconds: float) -> None:
         self.paces[model, work].learn(rows, seconds)
         if isinstance(work, Solve) and not work.gradient:
-            before = self.quickest_solves.get((model, work.level), math.inf)
-            self.quickest_solves[model, work.level] = min(before, seconds / rows)
+            self.quickest[model, work.level].learn(rows, seconds)
 
     def _hand_over(self, piece: _Piece, part: Any, seconds: float) -> None:
         order = piece.order

@@ -56,6 +56,7 @@ class Driver:
 
     def start(self) -> None:
         self.run, self.seconds, self._number = self._new_run(), 0.0, -1
+        self.own_seconds = 0.0  # the estimator's part of `seconds`
         paid = self.run.result()
         self.solves, self.cost = paid.calls, paid.cost
         self._replay: defaultdict[int, list[Entry]] = defaultdict(list)
@@ -83,7 +84,9 @@ class Driver:
         except Exception as error:  # one repetition must not end the study
             self.run.fail(describe(error))
             self.exception = error
-        self.seconds += time.perf_counter() - start
+        seconds = time.perf_counter() - start
+        self.seconds += seconds
+        self.own_seconds += seconds
         self._number += 1
 
     def _take_request(self) -> bool:

@@ -81,7 +81,7 @@ class Engine:
 
     def _finest_pace(self, model: Model) -> float:
         """The study's own first solves are the timed probe, so none is wasted."""
-        return self.dispatcher.quickest_solves.get((model, model.shape.finest), math.inf)
+        return self.dispatcher.quickest[model, model.shape.finest].seconds
 
     def _goes_whole(self, repetition: Repetition) -> bool:
         case = repetition.case

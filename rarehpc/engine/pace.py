@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 
+FIRST_CALL_SECONDS = 60.0  # a first call that takes longer is slow in itself, and not from compiling
 _GROWTH = 16
 _LONGEST_CALL = 15.0
 
@@ -33,3 +34,14 @@ class Pace:
         # A model may spend a fixed time on every call, which only larger batches reveal and amortise.
         seconds = max(seconds, min(4 * self._quickest_call, _LONGEST_CALL))
         return max(1, min(int(seconds / self.seconds), _GROWTH * self._largest_batch))
+
+
+@dataclass
+class Quickest:
+    """Of the solves of one level, whatever was asked of them."""
+
+    seconds: float = math.inf  # the least seen for one
+    solves: int = 0
+
+    def learn(self, rows: int, seconds: float) -> None:
+        self.seconds, self.solves = min(self.seconds, seconds / rows), self.solves + rows

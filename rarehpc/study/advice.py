@@ -5,7 +5,6 @@ from rarehpc.model.problem import Shape
 from rarehpc.study.forecast import expected_cost
 from rarehpc.study.progress import clock
 
-FIRST_CALL_SECONDS = 60.0  # a first call that takes longer is slow in itself, and not from compiling
 _SLOW_SOLVE = 0.02  # seconds; above it, learning saves more time than it takes
 _LONG_RUN = 60.0  # seconds, summed over workers
 _FEW_SOLVES = 300

@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter, defaultdict
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Mapping
 from typing import TYPE_CHECKING
 
 from rarehpc.estimators.methods import Method
@@ -10,6 +10,7 @@ from rarehpc.estimators.methods.auto.budget import usual_calls
 from rarehpc.estimators.methods.auto.options import AutoOptions
 from rarehpc.estimators.protocol import Estimate
 from rarehpc.job.cases import Case
+from rarehpc.model.portable import Model
 from rarehpc.model.problem import Shape
 
 if TYPE_CHECKING:
@@ -21,6 +22,7 @@ _TYPICAL_PROBABILITY = 1e-5
 _TYPICAL_LEARNING = 200  # solves at the default rel_error
 _DEFAULT_REL_ERROR = 0.05
 _TRUSTED_COV = 0.5
+_SPREAD = 2  # a mean time of solves above so many times their least is put down to setting up
 _MOST_DONE = 0.9  # of a run that has outlasted its guess
 
 
@@ -50,18 +52,24 @@ def _usual_cost(method: Method, shape: Shape, so_far: Estimate) -> float:
     return samples * (1 if method.name == "mc" else _TYPICAL_STEPS)
 
 
-def expected_seconds(driver: "Driver") -> float:
-    """Of its whole run, summed over workers, at its pace so far."""
-    case = driver.case
-    cost = expected_cost(case.method, case.model.shape, driver.run.so_far, driver.cost)
-    return driver.seconds * max(cost / driver.cost, 1)
+def _expected_seconds(driver: "Driver", settled: Mapping[int, float]) -> float | None:
+    """Of its whole run, summed over workers. `settled` has the seconds of a quick solve, by level."""
+    shape = driver.case.model.shape
+    if not settled and shape.finest > 0:
+        return None  # the set-up of a coarse level, scaled to the finest, would say hours for seconds
+    cost = expected_cost(driver.case.method, shape, driver.run.so_far, driver.cost)
+    quick = min((seconds / shape.costs[level] for level, seconds in settled.items()), default=math.inf)
+    solving = min((driver.seconds - driver.own_seconds) / driver.cost, _SPREAD * quick)
+    # The estimator's own time goes with the number of points, not with their cost.
+    own = driver.own_seconds * max(cost / driver.solves - 1, 0)
+    return driver.seconds + own + solving * max(cost - driver.cost, 0)
 
 
 class Forecast:
     """From the seconds of work that each case's repetitions have taken. Until one has finished, from a guess."""
 
-    def __init__(self, todo: Counter[Case]) -> None:
-        self._todo = todo
+    def __init__(self, todo: Counter[Case], settled: Callable[[Model], Mapping[int, float]]) -> None:
+        self._todo, self._settled = todo, settled
         self._finished: Counter[Case] = Counter()
         self._seconds: defaultdict[Case, float] = defaultdict(float)
 
@@ -77,7 +85,8 @@ class Forecast:
         """The seconds of work that are done, and those that are left."""
         drivers = sorted((driver for driver in drivers if driver.cost), key=lambda driver: driver.cost)
         furthest = {driver.case: driver for driver in drivers}
-        means = {case: expected_seconds(driver) for case, driver in furthest.items()}
+        guesses = {case: _expected_seconds(driver, self._settled(case.model)) for case, driver in furthest.items()}
+        means = {case: seconds for case, seconds in guesses.items() if seconds is not None}
         means |= {case: seconds / self._finished[case] for case, seconds in self._seconds.items()}
         if not any(means.values()):
             return None

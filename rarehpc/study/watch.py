@@ -20,7 +20,7 @@ from rarehpc.engine.tasks import Row
 from rarehpc.estimators.protocol import Estimate
 from rarehpc.estimators.result import Result
 from rarehpc.job.cases import Case
-from rarehpc.study.advice import FIRST_CALL_SECONDS, advice_if_slow
+from rarehpc.study.advice import advice_if_slow
 from rarehpc.study.forecast import Forecast
 from rarehpc.study.progress import Reporter, describe_progress
 
@@ -43,7 +43,11 @@ class Watch:
         file: Path | None = None,
     ) -> None:
         self._reporter, self._pool, self._dispatcher, self._file = reporter, pool, dispatcher, file
-        self._forecast, self._total, self._done = Forecast(todo), total, total - todo.total()
+        self._forecast, self._total, self._done = (
+            Forecast(todo, dispatcher.settled_seconds),
+            total,
+            total - todo.total(),
+        )
         self._shown_case = next(case for case, count in todo.items() if count)
         self._has_many_cases = len(todo) > 1
         self._mean = _Mean()
@@ -100,17 +104,13 @@ class Watch:
         driver = None if self._has_advised else next((one for one in drivers if not one.case.learns), None)
         if driver is None:
             return
-        model, quickest = driver.case.model, self._dispatcher.quickest_solves
-        level = max((level for level in range(len(model.shape.dims)) if (model, level) in quickest), default=None)
-        if level is None:
+        settled = self._dispatcher.settled_seconds(driver.case.model)
+        if not settled:
             return
-        seconds = quickest[model, level]
-        # Each worker's first call may compile the model.
-        if self._dispatcher.solves > self._pool.workers or model.shape.is_external or seconds > FIRST_CALL_SECONDS:
-            advice = advice_if_slow(driver.case.method, model.shape, level, seconds, max(self._pool.workers, 1))
-            if advice:
-                self._reporter.advise(advice)
-                self._has_advised = True
+        level, workers = max(settled), max(self._pool.workers, 1)
+        if advice := advice_if_slow(driver.case.method, driver.case.model.shape, level, settled[level], workers):
+            self._reporter.advise(advice)
+            self._has_advised = True
 
     def _figures(self, drivers: Collection[Driver]) -> dict[str, Any]:
         (start, first_solves, first_seconds), (end, solves, seconds) = self._marks[0], self._marks[-1]
