@@ -21,7 +21,7 @@ from rarehpc.model.system import stack_components
 from rarehpc.study.advice import advice_if_slow
 from rarehpc.study.progress import Reporter, describe_estimate
 
-_TIMED_ALONE = 2  # solves; the first may compile the model
+_PROBE_ENDS = (1, 2, 6)  # a solve that may compile the model, one alone, and four together
 _NOT_KEPT = "Its solves are lost; give a store to keep them."
 
 
@@ -75,16 +75,19 @@ def _answer_first(case: Case, request: Request, reporter: Reporter) -> Floats:
     """It is timed, so that a user of slow solves hears of it at once, and not after hundreds."""
     problem, shape = case.model.problem, case.model.shape
     # A vectorised g may round a point differently on its own. Only `auto`, which first just ranks them, is immune.
-    alone = _TIMED_ALONE if case.method.name == "auto" or shape.is_external else 0
-    blocks = [block for block in np.split(request.points, range(1, alone + 1)) if len(block)]
-    answers, advice = [], ""
-    for number, block in enumerate(blocks):
+    cuts = _PROBE_ENDS if case.method.name == "auto" or shape.is_external else ()
+    blocks = [block for block in np.split(request.points, cuts) if len(block)]
+    answers, advice, last_call = [], "", 0.0
+    for block in blocks:
         start = time.perf_counter()
         answers.append(answer(problem, replace(request, points=block)))
-        seconds = (time.perf_counter() - start) / len(block)
-        is_telling = number > 0 or len(block) > 1 or shape.is_external or seconds > FIRST_CALL_SECONDS
-        if is_telling and not advice and (advice := advice_if_slow(case.method, shape, request.level, seconds, 1)):
+        call = time.perf_counter() - start
+        # A vectorised g may take as long for one point as for hundreds.
+        grows = len(block) > 1 and call > 2 * last_call
+        is_telling = not advice and (grows or shape.is_external or call > FIRST_CALL_SECONDS)
+        if is_telling and (advice := advice_if_slow(case.method, shape, request.level, call / len(block), 1)):
             reporter.advise(advice)
+        last_call = call
     return stack_components(answers) if request.components else np.concatenate(answers)
 
 

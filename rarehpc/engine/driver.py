@@ -125,12 +125,13 @@ class Driver:
         account, had_strayed = memory.account, memory.account.has_strayed
         for recalled in account.recall(self._number, self._request):
             self._place(recalled.rows, recalled.values, recalled.seconds)
+        cause = "since solves that failed now have values" if account.ended_in_error else _CAUSE
         if account.has_strayed and self.case.learns:
-            memory.say(f"asks for other points than before, {_CAUSE}. It goes on from all the solves that it has.")
+            memory.say(f"asks for other points than before, {cause}. It goes on from all the solves that it has.")
             account.begin_attempt()
             return False
         if account.has_strayed and not had_strayed:
-            memory.say(f"asks for other points than before, {_CAUSE}. It solves those that are new.")
+            memory.say(f"asks for other points than before, {cause}. It solves those that are new.")
         return True
 
     def _place(self, rows: Indices, values: Floats, seconds: float) -> None:

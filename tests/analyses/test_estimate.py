@@ -61,6 +61,16 @@ def test_a_run_without_learning_says_at_once_that_its_solves_are_slow(options, c
     )
 
 
+def test_a_fixed_time_for_each_call_is_not_taken_for_slow_solves(capfd):
+    def g(x):
+        time.sleep(0.3)
+        return x[:, 2] - x[:, 0]
+
+    with pytest.raises(KeyboardInterrupt):
+        rh.estimate(Counted(g, stop_at=400, stop=interrupt).problem)
+    assert "A solve takes" not in capfd.readouterr().err
+
+
 def test_a_run_that_ends_without_an_estimate_exits_with_status_1(capfd):
     write_study(repetitions=1, method='name = "sus"\nmax_calls = 10')
     for arguments in ("run", "job.toml"), ("estimate", "model.py", "--method", "sus", "--set", "max_calls=10"):

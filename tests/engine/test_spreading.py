@@ -11,7 +11,7 @@ from rarehpc.estimators.methods.auto.options import AutoOptions
 from rarehpc.estimators.protocol import Estimate, Request
 from studies import run, solves, write_study
 
-pytestmark = pytest.mark.usefixtures("folder")
+pytestmark = [pytest.mark.usefixtures("folder"), pytest.mark.slow]
 WORKERS = 6
 PATIENCE = 60
 
@@ -65,17 +65,17 @@ def test_solves_are_kept_and_gone_on_from_wherever_the_estimator_runs(cluster, p
     assert results.calls[0].sum() < results.calls[1].sum() == solves() == len(rh.open_solves("out.zarr"))
 
 
-def test_solves_under_way_are_kept_when_one_raises(cluster, monkeypatch):
+def test_solves_under_way_are_kept_when_one_ends_the_run(cluster, monkeypatch):
     def g(u):
         if threading.meeting.wait(PATIENCE) == 0:
-            raise ArithmeticError("diverged")
+            return u
         threading.Event().wait(0.5)
         return u[:, 0]
 
     monkeypatch.setattr(threading, "meeting", threading.Barrier(WORKERS), raising=False)
     with (
         Client(cluster["cluster__address"], set_as_default=False) as client,
-        pytest.raises(rh.ModelError, match="diverged"),
+        pytest.raises(rh.ModelError, match="not one value per point"),
     ):
         rh.estimate(rh.Problem(g, dim=2), "mc", samples=WORKERS, client=client, store="a.zarr")
     assert rh.open_solves("a.zarr").g.notna().sum() == WORKERS - 1

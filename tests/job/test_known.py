@@ -86,6 +86,7 @@ def field_problem():
 
 
 @pytest.mark.parametrize("problem", [Counted(two_modes, system="series").problem, hierarchy([2, 3]), field_problem()])
+@pytest.mark.slow
 def test_kept_solves_can_be_given_back(problem, capfd):
     result = rh.estimate(problem, "mlsus", samples=30, burn_in=0, seed=1, store="a.zarr")
     printed = command(capfd, "solves", "a.zarr", "--csv")[1]

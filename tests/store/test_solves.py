@@ -42,6 +42,7 @@ def test_the_table_holds_each_solve_with_its_inputs_and_components(capfd):
     assert f"{result.calls} solves are kept" in command(capfd, "status", "beam.zarr")[1]
 
 
+@pytest.mark.slow
 def test_each_level_has_its_own_variables():
     result = rh.estimate(hierarchy([2, 3]), **SMALL | {"method": "mlsus"})
     table = rh.open_solves("beam.zarr")
@@ -49,6 +50,7 @@ def test_each_level_has_its_own_variables():
     np.testing.assert_array_equal(table.u2.isna(), table.level == 0)
 
 
+@pytest.mark.slow
 def test_a_field_is_kept_as_its_terms_and_a_taken_name_gets_a_prefix():
     field = rh.RandomField(np.linspace(0, 1, 200), "exponential", length=0.5, terms=3)
     problem = rh.Problem(lambda x: x[:, 0] - 8.5 - x[:, 1:].mean(axis=1), inputs={"g": 9.81, "k": field})
@@ -58,7 +60,7 @@ def test_a_field_is_kept_as_its_terms_and_a_taken_name_gets_a_prefix():
     np.testing.assert_allclose(problem.evaluate(table[terms]), table.g, atol=1e-12)
 
 
-def test_a_solve_that_raises_is_kept_with_its_error_and_only_that_one_is_tried_again():
+def test_a_solve_that_raises_is_kept_with_its_error_and_only_such_ones_are_tried_again():
     def fragile(x):
         if is_broken and (x[:, 0] > 2.6).any():
             raise ArithmeticError("the mesh is inverted")
@@ -73,7 +75,9 @@ def test_a_solve_that_raises_is_kept_with_its_error_and_only_that_one_is_tried_a
 
     is_broken = False
     result = rh.estimate(model.problem, **SMALL)
-    assert model.solves == result.calls + 2  # and the two that show that g is the same
+    solved = rh.open_solves("beam.zarr").dropna(subset="g")
+    assert solved.load.is_unique
+    assert model.solves == len(solved) + 2  # and the two that show that g is the same
     assert result == rh.estimate(model.problem, **SMALL | {"store": None})
 
 
@@ -87,6 +91,7 @@ def test_a_failed_program_leaves_its_message_where_the_run_goes_on():
     np.testing.assert_array_equal(table.g, np.where(table.load > 2.2, -np.inf, 1))
 
 
+@pytest.mark.slow
 def test_a_job_keeps_solves_if_it_learns_or_says_so():
     write_study(repetitions=2)
     run()
@@ -102,6 +107,7 @@ def test_a_job_keeps_solves_if_it_learns_or_says_so():
     assert not Path("does-not-keep.zarr/solves").exists()
 
 
+@pytest.mark.slow
 def test_a_crash_at_any_write_leaves_a_whole_table(monkeypatch):
     write_study(repetitions=1, method='name = "mc"\nsamples = 1')
     run(keep_solves=True)

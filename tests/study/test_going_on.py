@@ -8,9 +8,11 @@ from scipy import stats
 
 import rarehpc as rh
 from counted import INPUTS, Counted, two_modes
-from rarehpc.estimators.methods import METHODS, Definition
+from rarehpc.estimators.methods import METHODS, Definition, find_method
 from rarehpc.estimators.methods.auto.options import AutoOptions
-from rarehpc.estimators.protocol import Estimate, Request
+from rarehpc.estimators.protocol import Estimate, Past, Request
+from rarehpc.estimators.run import Run
+from rarehpc.model.problem import shape_of
 from studies import run, solves, write_study
 from support import write
 
@@ -36,10 +38,14 @@ def test_the_same_call_again_is_free_and_gives_the_same_result():
 @pytest.mark.parametrize(
     ("method", "goals"),
     [
-        ("auto", [{"max_calls": 1500}, {"max_calls": 10**5}, {"rel_error": 0.01}, {"rel_error": 0.1}]),
-        ("learning", [{"max_calls": 40}, {"max_calls": 70, "rel_error": 0.005}]),
+        pytest.param(
+            "auto",
+            [{"max_calls": 1500}, {"max_calls": 10**5}, {"rel_error": 0.01}, {"rel_error": 0.1}],
+            marks=pytest.mark.slow,
+        ),
+        pytest.param("learning", [{"max_calls": 40}, {"max_calls": 70, "rel_error": 0.005}], marks=pytest.mark.slow),
         ("mc", [{"max_calls": 500}, {"max_calls": 2000}]),
-        ("sus", [{"max_calls": 1500}, {}]),
+        pytest.param("sus", [{"max_calls": 1500}, {}], marks=pytest.mark.slow),
     ],
 )
 def test_a_further_goal_pays_only_the_difference(method, goals):
@@ -51,6 +57,7 @@ def test_a_further_goal_pays_only_the_difference(method, goals):
     assert results[-1].calls == solves()
 
 
+@pytest.mark.slow
 def test_gradients_are_not_paid_for_twice():
     def gradient(u):
         asked.append(len(u))
@@ -63,6 +70,7 @@ def test_gradients_are_not_paid_for_twice():
     assert second.probability == rh.estimate(problem, "form", seed=1).probability
 
 
+@pytest.mark.slow
 def test_another_seed_is_an_independent_run_beside_the_first():
     write_study()
     first, second = (rh.estimate("model.py", "sus", seed=seed, store="a.zarr") for seed in (1, 2))
@@ -71,6 +79,7 @@ def test_another_seed_is_an_independent_run_beside_the_first():
     assert second == rh.estimate("model.py", "sus", seed=2)
 
 
+@pytest.mark.slow
 def test_a_job_goes_on_in_each_repetition_and_they_stay_apart():
     write_study(repetitions=3, method='name = "auto"\nrel_error = 0.1')
     run(keep_solves=True)
@@ -83,6 +92,7 @@ def test_a_job_goes_on_in_each_repetition_and_they_stay_apart():
     assert table[table.u0 != 0].groupby("u0").repetition.nunique().max() == 1
 
 
+@pytest.mark.slow
 def test_the_cases_of_one_sweep_stay_independent():
     write_study(repetitions=1, method='name = "mc"\nmax_calls = 100')
     run(keep_solves=True)
@@ -92,6 +102,7 @@ def test_the_cases_of_one_sweep_stay_independent():
     assert not table.duplicated(["u0", "u1"]).any()
 
 
+@pytest.mark.slow
 def test_a_run_that_learnt_goes_on_learning_whatever_its_budget():
     write_study()
     rh.estimate("model.py", max_calls=40, rel_error=0.2, seed=1, store="a.zarr")
@@ -131,6 +142,7 @@ def test_a_changed_function_is_refused(edited):
     assert rh.open_solves("a.zarr").equals(before)
 
 
+@pytest.mark.slow
 def test_a_changed_file_is_refused_although_no_run_has_finished():
     text = "import rarehpc as rh\nproblem = rh.Problem(lambda u: {} - u[:, 0] + 0 * (1 // int(u.max() < 2.5)), dim=1)"
     write("model.py", text.format("nothing"))
@@ -188,11 +200,15 @@ def test_a_learner_that_asks_for_other_points_goes_on_from_all_its_solves(monkey
 
 
 def test_the_error_bars_of_continued_runs_hold():
-    problem, repetitions = rh.load_problem("linear", dim=2, beta=2), 40
-    job = {"problem": problem, "repetitions": repetitions, "keep_solves": True, "cluster": {"kind": "serial"}}
-    for goal in {"max_calls": 1700}, {"rel_error": 0.03}:
-        results = rh.run_study(
-            job | {"method": {"name": "auto", "learn": False, **goal}}, store="a.zarr", progress=False
-        )
-    assert len(rh.open_solves("a.zarr")) == results.calls[1].sum()
-    assert rh.summarize(results).coverage[1] > 0.95 - 3.5 * math.sqrt(0.95 * 0.05 / repetitions)
+    """Without the store, whose part is only to answer what was asked before. benchmarks/continued.py has it too."""
+    problem, runs = rh.load_problem("linear", dim=2, beta=2), 40
+    earlier, method = (
+        find_method("auto", {"learn": False, **goal}) for goal in ({"max_calls": 1700}, {"rel_error": 0.03})
+    )
+    covered = 0
+    for seed in range(runs):
+        run = Run(method, shape_of(problem), np.random.default_rng(seed), Past(goals=(earlier.options,)))
+        run.finish(problem)
+        assert run.result().calls > 1700
+        covered += run.result().interval[0] <= problem.reference <= run.result().interval[1]
+    assert covered / runs > 0.95 - 3.5 * math.sqrt(0.95 * 0.05 / runs)
