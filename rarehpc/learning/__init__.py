@@ -1,0 +1,1 @@
+"""Regressions of g, and their doubt."""

@@ -1,0 +1,52 @@
+"""A Gaussian process, given its kernel and its solves."""
+
+import numpy as np
+from scipy.linalg import cho_solve
+from scipy.linalg.blas import dtrmm
+from scipy.linalg.lapack import dpotrf, dtrtri
+
+from rarehpc.arrays import Floats
+from rarehpc.learning.features import Described
+from rarehpc.learning.kernel import Kernel
+from rarehpc.sampling.density import squared_norms
+
+
+class Process:
+    """Of one output or several, which share the kernel and each have a scale of their own."""
+
+    def __init__(self, kernel: Kernel, points: Described, targets: Floats) -> None:
+        self._kernel, self._points, self._targets = kernel, points, targets
+        covariance, noises = kernel.between(points, points), kernel.noises(points)
+        while True:
+            factor, failed = dpotrf(covariance + np.diag(noises), lower=1)
+            if not failed:
+                break
+            noises = 10 * noises
+        self._weights = cho_solve((factor, True), targets, check_finite=False)
+        self._whitener = np.asfortranarray(dtrtri(factor, lower=1)[0])
+        # Values that are all alike have no scale, and must not look certain for it.
+        self._scales = np.sqrt(np.maximum(np.sum(targets * self._weights, axis=0) / len(points), 1e-12))
+
+    def predict(self, points: Described) -> tuple[Floats, Floats]:
+        """The mean and the deviation of a solve at each point, with a column for each output."""
+        covariance = self._kernel.between(points, self._points)
+        means = covariance @ self._weights
+        variances = np.maximum(self._kernel.variances(points) - squared_norms(self._whitened(covariance)), 0)
+        return means, np.outer(np.sqrt(variances + self._kernel.noises(points)), self._scales)
+
+    def left_out(self) -> tuple[Floats, Floats]:
+        """The same for each of its own solves, from all the others (Rasmussen and Williams, 5.12)."""
+        precisions = squared_norms(self._whitener.T)[:, None]
+        return self._targets - self._weights / precisions, self._scales / np.sqrt(precisions)
+
+    def correlations(self, points: Described) -> Floats:
+        """Between the errors of the predictions: how much a solve at one point would say about another."""
+        whitened = self._whitened(self._kernel.between(points, self._points))
+        covariance = self._kernel.between(points, points) - whitened @ whitened.T
+        variances = np.maximum(covariance.diagonal(), 0) + self._kernel.noises(points)
+        correlations = np.clip(covariance / np.sqrt(np.outer(variances, variances)), -1, 1)
+        np.fill_diagonal(correlations, 1)
+        return correlations
+
+    def _whitened(self, covariance: Floats) -> Floats:
+        return dtrmm(1.0, self._whitener, covariance.T, lower=1, overwrite_b=1).T
