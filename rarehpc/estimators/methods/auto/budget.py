@@ -57,3 +57,7 @@ def rounded_up(calls: float) -> int:
     """To two digits, the second of them 0 or 5: it is only a forecast."""
     step = 10 ** max(math.floor(math.log10(calls)), 1) // 2
     return math.ceil(calls / step) * step
+
+
+def advice(calls: float, rel_error: float) -> str:
+    return f"Roughly max_calls={rounded_up(calls)} would reach rel_error={rel_error:g}."

@@ -18,6 +18,8 @@ _COST_STEP = 3.0  # between the levels that are used
 _LEAST_DOUBT = 1e-5  # a variance that no coarse value gets below, however far from zero
 _LEAST_CHANCE = 0.02
 _CAP = 5.0  # on a ratio, in units of a failure's typical one
+# Of the values' interquartile range. Beyond it, the coarse level's density misses many of the finest's failures.
+_WIDEST_GAP = 0.18
 _CAUTION = 1.5  # more fine solves than are optimal, so that the corrections' own variance is seen
 
 
@@ -50,6 +52,15 @@ class _Gap:
             return expit(-(coarse + self.shift) / self.scatter)
 
 
+def ladder(level: int, shape: Shape) -> list[int]:
+    """The levels from this one to the finest that differ enough in cost to be worth a stop."""
+    levels = [level]
+    for finer in range(level + 1, shape.finest + 1):
+        if finer == shape.finest or _COST_STEP * shape.costs[levels[-1]] <= shape.costs[finer] <= 1 / _COST_STEP:
+            levels.append(finer)
+    return levels
+
+
 class Drawer:
     """From a coarse `level`, a point goes on to each finer one only with a known chance.
 
@@ -58,11 +69,8 @@ class Drawer:
     """
 
     def __init__(self, level: int, shape: Shape, rng: Generator) -> None:
-        self._shape, self._rng, self._levels = shape, rng, [level]
-        for finer in range(level + 1, shape.finest + 1):
-            cost = shape.costs[finer]
-            if finer == shape.finest or _COST_STEP * shape.costs[self._levels[-1]] <= cost <= 1 / _COST_STEP:
-                self._levels.append(finer)
+        self._shape, self._rng, self._levels = shape, rng, ladder(level, shape)
+        self.dim = shape.dim
         self.is_coarse = level < shape.finest
         self._solved = np.empty((0, len(self._levels)))  # the values of points that reached the finest level
         self._gaps: list[_Gap] = []
@@ -100,7 +108,10 @@ class Drawer:
         self._spread = float(np.std(weights))
         self._largest_ratio = _CAP * self._spread**2 / float(weights.mean())
         # Later points were solved because they were in doubt, so only the first ones are a fair test.
-        return not is_first or bool(np.mean((self._gaps[0].belief(coarser[0]) > 0.5) != (finest <= 0)) < 0.3)
+        if not is_first:
+            return True
+        is_close = self._gaps[0].scatter < _WIDEST_GAP * np.subtract(*np.quantile(coarser[0], [0.75, 0.25]))
+        return bool(is_close and np.mean((self._gaps[0].belief(coarser[0]) > 0.5) != (finest <= 0)) < 0.3)
 
     def _believe(self, stage: int, values: Floats, ratios: Floats) -> tuple[Floats, Floats]:
         """The chance of failure on the finest level, and its deviation."""

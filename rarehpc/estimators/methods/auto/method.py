@@ -2,7 +2,8 @@
 
 from numpy.random import Generator
 
-from rarehpc.estimators.methods.auto.budget import Budget, rounded_up, usual_calls
+from rarehpc.estimators.methods.auto.budget import Budget, advice, usual_calls
+from rarehpc.estimators.methods.auto.learned.learner import Learner
 from rarehpc.estimators.methods.auto.options import AutoOptions
 from rarehpc.estimators.methods.auto.stages import Stages
 from rarehpc.estimators.protocol import Estimation, Request, Trace, relaying
@@ -12,22 +13,26 @@ from rarehpc.model.problem import Shape
 
 def automatic(shape: Shape, options: AutoOptions, rng: Generator, trace: Trace) -> Estimation:
     earlier = [goal for goal in trace.past.goals if isinstance(goal, AutoOptions)]
+    if trace.past.paid:  # nothing can be replayed
+        earlier = []
     budget = Budget([*earlier, options], spent=sum(len(solves.points) for solves in trace.past.paid))
     trace.so_far = no_failure(1.0)
 
     def charged(request: Request) -> Request:
         spent = budget.spent
         if not budget.charge(request):
-            trace.warn(_advice(spent, shape, options, trace))
+            trace.warn(advice(_calls_needed(spent, shape, options, trace), options.rel_error))
         return request
 
+    if options.learns(shape):
+        return relaying(Learner(shape, budget, rng, trace).estimate(), charged)
     return relaying(Stages(shape, budget, rng, trace).estimate(), charged)
 
 
-def _advice(spent: int, shape: Shape, options: AutoOptions, trace: Trace) -> str:
+def _calls_needed(spent: int, shape: Shape, options: AutoOptions, trace: Trace) -> float:
     found = trace.so_far
     # With no failure seen, P is taken to lie three orders of magnitude below its bound.
     needed = usual_calls(found.probability or 1e-3 * found.interval[1], shape.dim, options.rel_error)
     if spent > needed and found.probability > 0:
         needed = spent * min(max(found.cov / options.rel_error, 1) ** 2, 1e6)
-    return f"Roughly max_calls={rounded_up(max(needed, 1.2 * spent))} would reach rel_error={options.rel_error:g}."
+    return max(needed, 1.2 * spent)

@@ -1,21 +1,18 @@
 """Rounds of fitting a density and drawing from it, until one passes its checks and reaches the accuracy."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
-from numpy.random import Generator
 from scipy.special import stdtrit
 
 from rarehpc.arrays import Floats
 from rarehpc.estimators.methods.auto.budget import Budget
 from rarehpc.estimators.methods.auto.draws import Draw, Drawer
-from rarehpc.estimators.methods.auto.survey import Survey
+from rarehpc.estimators.methods.auto.fitting import Fitter
 from rarehpc.estimators.protocol import Asking, Estimate, Trace
 from rarehpc.estimators.uncertainty import Z95, lognormal, with_failures
-from rarehpc.sampling.density import log_likelihood_ratio
-from rarehpc.sampling.resampling import resample
-from rarehpc.sampling.subspace import SubspaceDensity, fit_defensively
+from rarehpc.sampling.density import Density, log_likelihood_ratio
 from rarehpc.sampling.weights import tail_index
 
 _PILOT = 400
@@ -23,21 +20,14 @@ _COARSE_PILOTS = 4
 _ROUNDS = 8
 _PATIENCE = 3.0  # a round that is under way goes on until its variance is this much worse
 _FIRST_VARIANCE = 3.0  # of one term over the squared mean, that ends the adaptation; it doubles with each round
+_ROUGH_VARIANCE = 12.0  # where a fitted density has shown more, the weights have a heavy tail
+_ROUGH_PATIENCE = 10.0
+_GENEROSITY = 1.5  # under a heavy tail, a small tally shows less than the true variance
 _DOUBTFUL_VARIANCE = 40.0
 _BATCH_NUMBERS = 2**22
 _KEPT_POINTS = 1000
-_CHAIN_LENGTH = 8  # distinct witnesses that are worth one independent sample
 _HEAVY_TAIL = 0.5
 _UNSEEN_SHARE = 0.03
-
-
-@dataclass(frozen=True)
-class _Sample:
-    """Failing points with weights that sum to one, worth `size` independent ones."""
-
-    points: Floats
-    weights: Floats
-    size: float
 
 
 class _Tally:
@@ -84,12 +74,10 @@ class _Tally:
 
 
 class Rounds:
-    def __init__(self, survey: Survey, drawer: Drawer, budget: Budget, rng: Generator, trace: Trace) -> None:
-        self._survey, self._drawer, self._budget, self._rng, self._trace = survey, drawer, budget, rng, trace
-        count = len(survey.witnesses)
-        self._samples = [_Sample(survey.witnesses, np.ones(count) / max(count, 1), count / _CHAIN_LENGTH)]
-        self._number = 0
-        self._passed: tuple[SubspaceDensity, _Tally] | None = None
+    def __init__(self, fitter: Fitter, drawer: Drawer, budget: Budget, trace: Trace) -> None:
+        self._fitter, self._drawer, self._budget, self._trace = fitter, drawer, budget, trace
+        self._number, self._is_rough = 0, False
+        self._passed: tuple[Density, _Tally] | None = None
 
     @property
     def _rel_error(self) -> float:
@@ -103,23 +91,29 @@ class Rounds:
         while self._number <= _ROUNDS:
             allowed_variance = _FIRST_VARIANCE * 2 ** (self._number - 1)
             if self._passed is None:
-                density = self._fit()
+                density = self._fitter.fit()
                 tally = _Tally(is_exact=self._number == 0 or not self._drawer.is_coarse)
                 size = _PILOT * (_COARSE_PILOTS if not tally.is_exact else 2 ** max(self._number - 2, 0))
                 if not self._drawer.calibrate((yield from self._draw(density, tally, size))):
                     return None
                 is_last = self._number > 0 and tally.variance <= allowed_variance
-                if is_last and not tally.is_exact:
+                if is_last and self._is_rough:
+                    # This tally passed by looking good, as would any that stopped as soon as it did. Under heavy
+                    # tails both are low on average, so a fresh one is drawn, of a size that is fixed now.
+                    expected = _GENEROSITY * min(allowed_variance, 2 * tally.variance)
+                    tally = _Tally(is_exact=True)
+                    yield from self._draw(density, tally, max(math.ceil(expected / self._rel_error**2), size))
+                elif is_last and not tally.is_exact:
                     tally = _Tally(is_exact=True)
                     yield from self._draw(density, tally, size)
             else:
                 (density, tally), is_last, self._passed = self._passed, True, None
             if is_last:
-                is_last = yield from self._finish(density, tally, _PATIENCE * allowed_variance)
+                patience = _ROUGH_PATIENCE if self._is_rough else _PATIENCE
+                is_last = yield from self._finish(density, tally, patience * allowed_variance)
             unseen = self._unseen_witness(density, tally)
             figures = {"samples": len(tally.terms), "probability": tally.terms.mean(), "cov": tally.cov}
-            shape = {"directions": len(density.basis), "components": len(density.inside.components)}
-            self._trace.step("importance", **figures, tail_index=tally.tail_index, **shape)
+            self._trace.step("importance", **figures, tail_index=tally.tail_index, **self._fitter.describe(density))
             if is_last and unseen is None:
                 if tally.variance > _DOUBTFUL_VARIANCE:
                     self._trace.warn(
@@ -129,13 +123,14 @@ class Rounds:
                 self._passed = density, tally
                 return tally.estimate()
             if unseen is not None:
-                yield from self._survey.investigate(unseen)
+                yield from self._fitter.investigate(unseen)
             if tally.heaviest is not None and tally.is_heavy(self._rel_error) and tally.variance > 2 * _FIRST_VARIANCE:
-                yield from self._survey.investigate(tally.heaviest)
+                yield from self._fitter.investigate(tally.heaviest)
+            self._is_rough |= self._number > 0 and tally.variance > _ROUGH_VARIANCE
             self._number += 1
         return None
 
-    def _finish(self, density: SubspaceDensity, tally: _Tally, allowed_variance: float) -> Asking[bool]:
+    def _finish(self, density: Density, tally: _Tally, allowed_variance: float) -> Asking[bool]:
         while tally.variance <= allowed_variance:
             drawn, needed = len(tally.terms), 1.1 * tally.variance / self._rel_error**2
             if tally.cov <= self._rel_error and not tally.is_heavy(self._rel_error):
@@ -145,43 +140,21 @@ class Rounds:
             yield from self._draw(density, tally, int(min(max(needed - drawn, drawn / 4), 8 * drawn)))
         return False
 
-    def _draw(self, density: SubspaceDensity, tally: _Tally, count: int) -> Asking[Draw]:
+    def _draw(self, density: Density, tally: _Tally, count: int) -> Asking[Draw]:
         while True:
-            size = min(count, max(_BATCH_NUMBERS // density.basis.shape[1], 2))
+            size = min(count, max(_BATCH_NUMBERS // self._drawer.dim, 2))
             size = max(min(size, self._budget.calls_left), 2)
             draw = yield from self._drawer.draw(density, size, tally.is_exact)
             tally.add(draw)
-            self._remember(draw)
+            self._fitter.remember(draw.points, draw.ratios * draw.beliefs)
             if tally.is_exact and tally.variance < math.inf:
                 self._trace.so_far = tally.estimate()
             if (count := count - len(draw.points)) < 2:
                 return draw
 
-    def _remember(self, draw: Draw) -> None:
-        weights = draw.ratios * draw.beliefs
-        if not weights.sum() > 0:
-            return
-        rows = np.flatnonzero(weights > 1e-4 * weights.mean())
-        weights = weights[rows]
-        if len(rows) > _KEPT_POINTS:
-            drawn = resample(np.log(weights), _KEPT_POINTS, "systematic", self._rng)
-            rows, copies = np.unique(rows[drawn], return_counts=True)
-            weights = copies.astype(float)
-        weights = weights / weights.sum()
-        self._samples.append(_Sample(draw.points[rows], weights, 1 / float(weights @ weights)))
-        del self._samples[1:-6]
-
-    def _fit(self) -> SubspaceDensity:
-        size = sum(sample.size for sample in self._samples)
-        points = np.vstack([sample.points for sample in self._samples])
-        weights = np.concatenate([sample.weights * sample.size for sample in self._samples]) / max(size, 1e-9)
-        if len(self._samples) > 1:
-            self._survey.subspace.learn(points, weights, size)
-        return fit_defensively(self._survey.subspace, points, weights, size, self._survey.anchors, self._rng)
-
-    def _unseen_witness(self, density: SubspaceDensity, tally: _Tally) -> Floats | None:
+    def _unseen_witness(self, density: Density, tally: _Tally) -> Floats | None:
         """Witnesses come from another method. Where their weights are huge, this one has had no samples."""
-        witnesses = self._survey.witnesses
+        witnesses = self._fitter.witnesses
         if not (len(witnesses) and tally.terms.sum() > 0):
             return None
         log_ratios = log_likelihood_ratio(density, witnesses)

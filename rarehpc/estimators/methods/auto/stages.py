@@ -1,15 +1,18 @@
 """The stages of `auto` without learning, and the way from a cheap one that fails its checks to a safer one."""
 
 import math
+from dataclasses import replace
 
 from numpy.random import Generator
 
 from rarehpc.arrays import Floats
 from rarehpc.estimators.methods.auto.budget import Budget
-from rarehpc.estimators.methods.auto.draws import Drawer
+from rarehpc.estimators.methods.auto.draws import Drawer, ladder
 from rarehpc.estimators.methods.auto.fallback import count_failures, count_to_the_end, repeat_subsets
+from rarehpc.estimators.methods.auto.fitting import Fitter, SurveyFitter
 from rarehpc.estimators.methods.auto.rounds import Rounds
-from rarehpc.estimators.methods.auto.survey import SCOUTS, Survey
+from rarehpc.estimators.methods.auto.series import Planes, SeriesFitter
+from rarehpc.estimators.methods.auto.survey import MOST_REGIONS, SCOUTS, Survey
 from rarehpc.estimators.methods.sus import SubsetOptions, Subsets
 from rarehpc.estimators.protocol import (
     Asking,
@@ -20,6 +23,7 @@ from rarehpc.estimators.protocol import (
     relaying,
 )
 from rarehpc.model.problem import Shape
+from rarehpc.sampling.density import distinct_rows
 
 _COARSE_COST = 0.1  # the finest level that costs no more than this explores
 _USEFUL_COST = 0.3
@@ -48,13 +52,14 @@ class Stages:
         self._shape, self._budget, self._rng, self._trace = shape, budget, rng, trace
         self._suspects, self._scouts_made = suspects, scouts_made
         self._has_hidden_region = False
+        self._components = 0  # of a series system, once a solve has shown them
 
     def estimate(self) -> Estimation:
         while self._budget.calls_left < self._samples:  # too few for even the first subset
             counted = yield from count_to_the_end(self._shape, self._budget, self._rng, self._trace)
             if counted is not None:
                 return counted
-        for level in dict.fromkeys([exploring_level(self._shape), self._shape.finest]):
+        for level in ladder(exploring_level(self._shape), self._shape):
             if (estimate := (yield from self._attempt(level))) is not None:
                 return estimate
             self._trace.step("give up", level=level)
@@ -77,6 +82,15 @@ class Stages:
         if explored.probability >= _COMMON:
             return (yield from count_failures(shape, budget, rng, trace)) if is_finest else None
 
+        if is_finest and self._components > MOST_REGIONS and explored.failures is not None:
+            planes = yield from Planes.measure(shape.dim, level)
+            trace.step("planes", components=len(planes.relevant))
+            if len(planes.relevant) > MOST_REGIONS:
+                witnesses = explored.failures[distinct_rows(explored.failures)[0]]
+                fitter = SeriesFitter(planes, witnesses, rng)
+                if (estimate := (yield from self._sample(fitter, level, explored))) is not None:
+                    return estimate
+
         survey = Survey(explored, level, shape, rng, trace)
         if not (yield from survey.run(self._suspects, max(SCOUTS - self._scouts_made, SCOUTS // 2))):
             return None
@@ -85,11 +99,14 @@ class Stages:
             return explored if is_finest else None
         if not (survey.is_complete and (survey.anchors or len(survey.witnesses))):
             return None
-        rounds = Rounds(survey, Drawer(level, shape, rng), budget, rng, trace)
+        return (yield from self._sample(SurveyFitter(survey, rng), level, explored))
+
+    def _sample(self, fitter: Fitter, level: int, explored: Estimate) -> Asking[Estimate | None]:
+        rounds = Rounds(fitter, Drawer(level, self._shape, self._rng), self._budget, self._trace)
         while (estimate := (yield from rounds.run())) is not None:
-            if is_finest and _is_far_below(estimate, explored):
+            if level == self._shape.finest and _is_far_below(estimate, explored):
                 break
-            if not budget.go_on():
+            if not self._budget.go_on():
                 return estimate
         return None
 
@@ -108,10 +125,23 @@ class Stages:
             return request
 
         subsets = Subsets(self._shape.up_to(level), SubsetOptions(samples=self._samples), self._rng, inner)
-        explored = yield from relaying(subsets.estimate(level, burn_in=0), sharing)
+        explored = yield from relaying(self._counting_components(subsets.estimate(level, burn_in=0)), sharing)
         share(explored)
         self._trace.step("explore", level=level, probability=explored.probability, cov=explored.cov)
         return explored
+
+    def _counting_components(self, estimation: Estimation) -> Estimation:
+        """The first request of a series system also asks for its components."""
+        system = self._shape.system
+        if system is None or system.rule != "series":
+            return (yield from estimation)
+        rows = yield replace(next(estimation), components=True)
+        self._components, values = rows.shape[1], system.values(rows)
+        try:
+            while True:
+                values = yield estimation.send(values)
+        except StopIteration as end:
+            return end.value
 
 
 def _is_far_below(estimate: Estimate, other: Estimate) -> bool:

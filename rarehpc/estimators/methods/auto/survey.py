@@ -18,7 +18,7 @@ _SCOUT_QUANTILE = 1.4  # a plane as far as the known failures is then passed by 
 _BLIND_DISTANCES = (2.5, 4.0, 6.0, 8.0)
 _MARGIN = 0.5  # by which a point may fall short of a region's tangent plane
 _RELEVANT = 1.5  # by which a region may lie beyond the nearest
-_MOST_ANCHORS = 24
+MOST_REGIONS = 24
 _MOST_MISSES = 4
 _VAIN_RELAXATIONS = 2
 _MOST_SHIFT = 0.6  # of a region between two levels
@@ -66,7 +66,7 @@ class Survey:
         """Take in a failing point that the density has too few samples near."""
         yield from self._descend(point, [])
         near = point - self.subspace.remainder(point)
-        if near.any() and len(self.anchors) < 2 * _MOST_ANCHORS:
+        if near.any() and len(self.anchors) < 2 * MOST_REGIONS:
             self.anchors.append(near)
 
     def _scout(self, count: int) -> Asking[tuple[Floats, Floats]]:
@@ -90,7 +90,7 @@ class Survey:
             depths = np.maximum(depths, suspects @ unit(anchor) - np.linalg.norm(anchor))
         misses = 0
         while len(suspects) and depths.min() < -_MARGIN and misses < _MOST_MISSES:
-            if len(self.anchors) == _MOST_ANCHORS:
+            if len(self.anchors) == MOST_REGIONS:
                 self.is_complete = False
                 return
             chosen, count = depths.argmin(), len(self.anchors)

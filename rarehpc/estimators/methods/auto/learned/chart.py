@@ -1,0 +1,117 @@
+"""Where the surrogate fails or may fail, found without a solve: a sampling density, and samples of it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TypeVar
+
+import numpy as np
+from numpy.random import Generator
+from scipy.special import ndtr
+
+from rarehpc.arrays import Floats
+from rarehpc.estimators.methods.auto.fitting import Fitter, SurveyFitter
+from rarehpc.estimators.methods.auto.learned.surrogate import Surrogate
+from rarehpc.estimators.methods.auto.survey import Survey
+from rarehpc.estimators.methods.sus import SubsetOptions, Subsets
+from rarehpc.estimators.protocol import Asking, Trace
+from rarehpc.model.problem import Shape
+from rarehpc.sampling.density import Density, log_likelihood_ratio
+from rarehpc.sampling.gaussian import Gaussian
+from rarehpc.sampling.mixtures import Mixture
+from rarehpc.sampling.subspace import SubspaceDensity
+
+T = TypeVar("T")
+_BOLDNESS = 2.0  # deviations by which the surrogate is lowered, so that a region in doubt is found too
+_COMMON = 0.2  # a probability for which the inputs' own distribution is as good as any
+_EXPLORING = SubsetOptions(samples=300, p0=0.2)
+_OLDEST = 3
+_DRAWN = 2000
+_CAUTION = 1.5  # the density covers the failures of a surrogate with this much more doubt
+
+
+@dataclass(frozen=True)
+class Pool:
+    """Independent samples of a density, with the prior over that density and the surrogate's margins."""
+
+    points: Floats
+    ratios: Floats
+    margins: Floats
+
+    @classmethod
+    def draw(cls, density: Density, count: int, surrogate: Surrogate, rng: Generator) -> "Pool":
+        points = density.sample(count, rng)
+        return cls(points, np.exp(log_likelihood_ratio(density, points)), surrogate.margins(points))
+
+    def __len__(self) -> int:
+        return len(self.points)
+
+    @property
+    def beliefs(self) -> Floats:
+        """That each point fails."""
+        return ndtr(-self.margins[:, 0])
+
+    def probability(self, boldness: float = 0.0) -> float:
+        """Of the surrogate, lowered by so many deviations."""
+        return float(np.mean(self.ratios * (self.margins[:, 0] <= boldness)))
+
+
+class Chart:
+    """Follows the surrogate as it changes. A full search costs more than a fit, so it is not made every time."""
+
+    def __init__(self, dim: int, rng: Generator) -> None:
+        self._dim, self._rng = dim, rng
+        self.density = prior(dim)
+        self._fitter: Fitter | None = None
+        self._probability = 0.0
+        self.age = 0  # updates since the last search
+
+    def update(self, surrogate: Surrogate, failures: Floats) -> Pool:
+        """`failures` are solved points that failed."""
+        if self._fitter is not None and self.age < _OLDEST:
+            self.age += 1
+            pool = self._refit(self._fitter, surrogate)
+            if self._probability / 2 < pool.probability(_BOLDNESS) < 2 * self._probability:
+                return pool
+        return self.search(surrogate, failures)
+
+    def search(self, surrogate: Surrogate, failures: Floats) -> Pool:
+        self.age, self._fitter, self.density = 0, self._survey(surrogate, failures), prior(self._dim)
+        if self._fitter is None:
+            return Pool.draw(self.density, _DRAWN, surrogate, self._rng)
+        self._refit(self._fitter, surrogate)
+        pool = self._refit(self._fitter, surrogate)
+        self._probability = pool.probability(_BOLDNESS)
+        return pool
+
+    def _survey(self, surrogate: Surrogate, failures: Floats) -> Fitter | None:
+        """None if the surrogate fails nowhere, or so often that the prior is as good as any density."""
+
+        def lowered(points: Floats) -> Floats:
+            return surrogate.surface(points, _BOLDNESS) if len(points) else np.empty(0)
+
+        shape = Shape((self._dim,), (1.0,), (False,))
+        explored = _answered(Subsets(shape, _EXPLORING, self._rng, Trace()).estimate(0, burn_in=0), lowered)
+        if explored.probability >= _COMMON:
+            return None
+        survey = Survey(explored, 0, shape, self._rng, Trace())
+        _answered(survey.run(failures[lowered(failures) <= 0]), lowered)
+        return SurveyFitter(survey, self._rng) if survey.anchors or len(survey.witnesses) else None
+
+    def _refit(self, fitter: Fitter, surrogate: Surrogate) -> Pool:
+        self.density = fitter.fit()
+        pool = Pool.draw(self.density, _DRAWN, surrogate, self._rng)
+        fitter.remember(pool.points, pool.ratios * ndtr(-pool.margins[:, 0] / _CAUTION))
+        return pool
+
+
+def prior(dim: int) -> Density:
+    return SubspaceDensity(np.eye(1, dim), Mixture([Gaussian(np.zeros(1), np.eye(1))], np.ones(1)), 1.0)
+
+
+def _answered(asking: Asking[T], g: Callable[[Floats], Floats]) -> T:
+    try:
+        request = next(asking)
+        while True:
+            request = asking.send(g(request.points))
+    except StopIteration as end:
+        return end.value

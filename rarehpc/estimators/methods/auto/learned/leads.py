@@ -1,0 +1,83 @@
+"""Far solves that failed against all expectation. Each may be the only sign of another failure region.
+
+A regression explains such a point as a small island, far out where it does not matter. The region may as well reach
+much further in, so the lead stays open until it is joined to the known failures or shown to be remote.
+"""
+
+import numpy as np
+
+from rarehpc.arrays import Floats
+from rarehpc.estimators.methods.auto.learned.chart import Pool
+from rarehpc.estimators.methods.auto.learned.evidence import Evidence, combined
+from rarehpc.estimators.methods.auto.learned.surrogate import Surrogate
+from rarehpc.model.problem import Shape
+
+_RELEVANT = 1.2  # by which a region may lie beyond the known failures, and still add a hundredth to P
+_STEP = 0.2
+_WAY = np.linspace(0.1, 0.9, 9)
+
+
+class Leads:
+    def __init__(self, shape: Shape, evidence: Evidence, level: int) -> None:
+        self._shape, self._evidence, self._level = shape, evidence, level
+        self.open: list[int] = []  # rows of the evidence
+        self._seen: set[int] = set()
+        self._measured: dict[int, np.ndarray] = {}  # the rows of the neighbours that give a lead's slope
+        self._planes: list[tuple[Floats, float]] = []  # beyond which failures are too rare to matter
+        self._probes: list[Floats] = []
+
+    def update(self, surrogate: Surrogate, pool: Pool, distance: float) -> None:
+        """`distance` is that of the known failures."""
+        points = self._evidence.points
+        for row in list(self._measured):
+            self._judge(row, self._measured.pop(row), distance)
+        new = [row for row in surrogate.unexpected_failures() if row not in self._seen and row not in self.open]
+        self.open = [
+            row
+            for row in [*self.open, *new]
+            if np.linalg.norm(points[row]) > distance + _RELEVANT
+            and not any(normal @ points[row] > offset - 0.5 for normal, offset in self._planes)
+            and not _is_joined(points[row], surrogate, pool)
+        ]
+
+    def follow_up(self, most: int) -> np.ndarray:
+        """Adds at most so many points to the evidence that would tell more, and returns their rows."""
+        evidence, dim = self._evidence, self._shape.dim
+        rows = evidence.add(np.reshape(self._probes[:most], (-1, dim)))
+        self._probes.clear()
+        fresh = [row for row in self.open if row not in self._seen]
+        if fresh and len(rows) + dim <= most:
+            self._measured[fresh[0]] = evidence.add(evidence.points[fresh[0]] + _STEP * np.eye(dim))
+            self._seen |= {fresh[0], *self._measured[fresh[0]].tolist()}
+            rows = np.append(rows, self._measured[fresh[0]])
+        return rows
+
+    def _judge(self, row: int, neighbours: np.ndarray, distance: float) -> None:
+        """By the tangent plane there: it is remote, or its nearest point is worth a solve."""
+        point, values = self._evidence.points[row], self._evidence.values[self._level][[row, *neighbours]]
+        if not np.isfinite(values).all():
+            return
+        value, *beside = combined(self._shape, values)
+        slope = (np.array(beside) - value) / _STEP
+        steepness = float(np.linalg.norm(slope))
+        if not 0 < steepness < np.inf:
+            return
+        normal = -slope / steepness
+        offset = float(normal @ point + value / steepness)
+        if offset > distance + _RELEVANT:
+            self._planes.append((normal, offset))
+            return
+        nearest = max(offset + 0.5, distance) * normal
+        self._probes += [nearest, (point + nearest) / 2, (point + 3 * nearest) / 4]
+
+
+def _is_joined(point: Floats, surrogate: Surrogate, pool: Pool) -> bool:
+    """Whether the surrogate fails all the way from this point to failures that carry a share of P."""
+    weights = pool.ratios * (pool.margins[:, 0] < 0)
+    typical = pool.points[weights > 0.01 * weights.mean()] if weights.any() else pool.points[:0]
+    ends = typical[np.argsort(-typical @ point / np.linalg.norm(typical, axis=1))[:5]]
+    if not len(ends):
+        return True  # nothing is known yet, so it is the only region
+    ways = point + _WAY[:, None, None] * (ends - point)
+    failing = surrogate.surface(ways.reshape(-1, len(point)), 0.0).reshape(len(_WAY), -1) <= 0
+    return bool(failing.all(axis=0).any())

@@ -1,0 +1,214 @@
+"""The course of a run that learns: a design, rounds of learning, audits, and the way back to `auto` without it."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+from numpy.random import Generator
+from scipy.special import ndtri
+
+from rarehpc.arrays import Floats, Indices
+from rarehpc.estimators.methods.auto.budget import Budget, advice
+from rarehpc.estimators.methods.auto.draws import ladder
+from rarehpc.estimators.methods.auto.learned.audit import Outlook, audit
+from rarehpc.estimators.methods.auto.learned.chart import Chart, Pool
+from rarehpc.estimators.methods.auto.learned.choosing import most_instructive, spread_out
+from rarehpc.estimators.methods.auto.learned.evidence import Evidence
+from rarehpc.estimators.methods.auto.learned.leads import Leads
+from rarehpc.estimators.methods.auto.learned.plan import FEW_INPUTS, FEWEST_FOR_AUDIT, SCOUT_QUANTILE, Plan, Standing
+from rarehpc.estimators.methods.auto.learned.surrogate import Surrogate
+from rarehpc.estimators.methods.auto.learned.verdict import Verdict, unaudited
+from rarehpc.estimators.methods.auto.stages import Stages, exploring_level
+from rarehpc.estimators.protocol import Asking, Estimate, Estimation, Request, Trace
+from rarehpc.estimators.uncertainty import binomial, with_failures
+from rarehpc.model.problem import Shape
+
+_FEWEST_CALLS = 12
+_MOST_INPUTS = 1200  # without a gradient; the design alone would outgrow the regression
+_CALLS_FOR_LEVELS = 1500  # a coarse solve counts in max_calls as a fine one does, so a smaller budget uses none
+_FIRST_SCOUT_SPREAD, _FIRST_REACH = 2.8, 6.0
+_FARTHEST = 8.0  # that trial points are aimed
+_PAIRED = 10  # points of a round, besides the trial points, that are solved on every level
+_FEW_HITS, _FEW_CHECKS = 2.0, 15
+
+
+class Learner:
+    def __init__(self, shape: Shape, budget: Budget, rng: Generator, trace: Trace) -> None:
+        self._shape, self._budget, self._rng, self._trace = shape, budget, rng, trace
+        self._evidence, self._plan, self._verdict = Evidence(shape), Plan(shape, budget), Verdict()
+        for solves in trace.past.known:
+            self._evidence.take_in(solves, is_paid=False)
+        self._known = int(self._evidence.has(shape.finest).sum())
+        for solves in trace.past.paid:
+            self._evidence.take_in(solves, is_paid=True)
+        # With few inputs, the trial points and the audit that the finest level needs anyway are most of the cost.
+        has_levels = shape.dim > FEW_INPUTS and budget.goal.max_calls >= _CALLS_FOR_LEVELS and not self._known
+        self._use_levels(ladder(exploring_level(shape), shape) if has_levels else [shape.finest])
+        self._distance = 3.0  # of the failures from the median, as far as is known
+
+    def estimate(self) -> Estimation:
+        budget, has_gradient = self._budget, self._shape.has_gradient[self._levels[0]]
+        is_too_wide = self._shape.dim > _MOST_INPUTS and not has_gradient and budget.calls_left > 10 * self._shape.dim
+        if budget.goal.max_calls < _FEWEST_CALLS or is_too_wide:
+            return (yield from self._without_learning())
+        yield from self._design()
+        while True:
+            if len(self._levels) > 1 and self._evidence.is_misled_by(self._levels[0]):
+                self._trace.step("give up", level=self._levels[0])
+                self._use_levels([self._shape.finest])
+            pool, wanted = self._take_stock()
+            if self._plan.is_hopeless(has_levels=len(self._levels) > 1):
+                self._trace.step("stop learning", solves=budget.spent)
+                return (yield from self._without_learning())
+            if not self._plan.is_ready_for_audit():
+                yield from self._learn(pool)
+                continue
+            if budget.calls_left >= FEWEST_FOR_AUDIT:
+                yield from self._audit(pool, wanted)
+                if not self._verdict.is_contradicted and budget.is_reached_by(self._trace.so_far.cov):
+                    return self._concluded()
+            while budget.calls_left < FEWEST_FOR_AUDIT:
+                if not budget.go_on():
+                    return self._concluded()
+
+    def _use_levels(self, levels: list[int]) -> None:
+        self._levels, self._surrogate = levels, Surrogate(self._shape, levels, self._evidence)
+        self._chart, self._surprise = Chart(self._shape.dim, self._rng), math.inf
+        self._leads = Leads(self._shape, self._evidence, levels[0])
+        self._plan.standings.clear()
+
+    @property
+    def _failures(self) -> Floats:
+        return self._evidence.points[self._evidence.fails(self._levels[0])]
+
+    def _design(self) -> Asking[None]:
+        evidence, first = self._evidence, self._levels[0]
+        near, far = self._plan.design(self._shape.has_gradient[first], self._known)
+        spreads = np.repeat([1.5 if self._shape.dim <= FEW_INPUTS else 1.0, _FIRST_SCOUT_SPREAD], [near, far])
+        points = spread_out(spreads, _FIRST_REACH, self._shape.dim, self._rng)
+        # An earlier attempt has solved some of these very points, or others that serve as well.
+        found = evidence.find(points)
+        evidence.spreads[found[found >= 0]] = spreads[found >= 0]
+        new = np.flatnonzero(found < 0)[: max(len(points) - self._budget.spent, 0)]
+        rows = evidence.add(points[new], spreads[new])
+        yield from self._solve(rows, paired=rows[-far - _PAIRED :], differentiated=rows[:4])
+        for level in self._levels:
+            if evidence.has(level).sum() < 3:  # the model fails nearly everywhere: let it say why
+                yield from self._solve_strictly(evidence.add(self._rng.standard_normal((3, self._shape.dim))))
+        self._trace.step("design", solves=len(rows))
+
+    def _take_stock(self) -> tuple[Pool, Floats]:
+        """Fit again. Returns samples of where the surrogate may fail, and the solves that an audit would want."""
+        self._surrogate.refit()
+        failures = self._failures
+        pool = (self._chart.search if self._surprise > 2 else self._chart.update)(self._surrogate, failures)
+        outlook, costs = Outlook(pool), [self._shape.costs[level] for level in self._levels]
+        # A little is left for the error of the free samples, and for a doubt that grows.
+        wanted = outlook.solves_for(0.85 * self._verdict.cov_still_needed(self._budget.rel_error), costs)
+        if outlook.guess > 0:
+            self._distance = float(np.clip(-ndtri(min(outlook.guess, 0.5)), 1, _FARTHEST))
+        elif not len(failures):
+            self._distance = min(self._distance + 1, _FARTHEST)
+        missing = self._plan.missing_scouts(self._evidence.expected_hits(self._distance))
+        self._leads.update(self._surrogate, pool, self._distance)
+        self._plan.standings.append(
+            Standing(
+                cost=self._evidence.cost,
+                audit_cost=float(wanted @ costs),
+                guess=outlook.guess,
+                has_failures=bool(len(failures)),
+                surprise=self._surprise,
+                missing_scouts=missing,
+                has_leads=bool(self._leads.open),
+            )
+        )
+        if not self._verdict.solves and outlook.guess > 0:
+            self._trace.so_far = unaudited(pool)
+        return pool, wanted
+
+    def _learn(self, pool: Pool) -> Asking[None]:
+        evidence, dim = self._evidence, self._shape.dim
+        solved = int(evidence.has(self._levels[0]).sum()) - self._known
+        count, scouts = self._plan.round(solved, has_levels=len(self._levels) > 1)
+        followed = self._leads.follow_up(min(max(count + scouts, FEW_INPUTS), self._plan.calls_for_learning) - 1)
+        if self._budget.goal.batch or self._plan.spends_all:  # in place of others, so that the round keeps its size
+            scouts, count = max(scouts - len(followed), 0), max(min(count, count + scouts - len(followed)), 1)
+        else:
+            count = min(count, self._plan.calls_for_learning - len(followed))
+            scouts = min(scouts, self._plan.calls_for_learning - len(followed) - count)
+        spreads = np.full(scouts, max(self._distance / SCOUT_QUANTILE, 1))
+        chosen = evidence.add(most_instructive(pool, count, self._surrogate, self._rng))
+        far = evidence.add(spread_out(spreads, self._distance + 2, dim, self._rng), spreads)
+        differentiated = chosen[: 1 if dim <= FEW_INPUTS else len(chosen) // 2]
+        yield from self._solve(
+            np.concatenate([chosen, far, followed]), np.append(chosen[:_PAIRED], far), differentiated
+        )
+        self._surprise = self._surrogate.test(chosen)
+        self._trace.step("learn", solves=len(chosen) + scouts + len(followed), guess=self._plan.standings[-1].guess)
+
+    def _solve(self, rows: Indices, paired: Indices, differentiated: Indices) -> Asking[None]:
+        """A point where the model fails only teaches nothing. If such points matter, the audit meets them."""
+        evidence, (first, *finer) = self._evidence, self._levels
+        yield from evidence.solve(rows, first, is_tolerant=True)
+        for level in finer:
+            # The far trial points are there to check the first level against the finest.
+            rows = paired if level == finer[-1] else paired[:_PAIRED]
+            yield from evidence.solve(rows[: self._budget.calls_left // 4], level, is_tolerant=True)
+        if self._shape.has_gradient[first]:
+            yield from evidence.differentiate(differentiated[: self._budget.calls_left // 10], first)
+
+    def _solve_strictly(self, rows: Indices) -> Asking[None]:
+        for level in self._levels:
+            yield from self._evidence.solve(rows, level, is_tolerant=False)
+
+    def _audit(self, pool: Pool, wanted: Floats) -> Asking[None]:
+        if not len(self._failures):
+            yield from self._count_failures()
+            return
+        if self._chart.age:
+            pool = self._chart.search(self._surrogate, self._failures)
+        counts = self._plan.audit(wanted)
+        size = self._plan.pool_size(Outlook(pool), counts)
+        fresh = Pool.draw(self._chart.density, size, self._surrogate, self._rng)
+        found = yield from audit(fresh, counts, self._surrogate, self._evidence, self._rng)
+        self._verdict.add(found)
+        self._surprise = math.inf if found.is_contradicted else 1.0
+        self._trace.so_far = self._verdict.estimate()
+        figures = {"probability": found.probability, "cov": math.sqrt(found.variance) / found.probability}
+        self._trace.step("audit", solves=sum(counts), samples=size, wrong_signs=found.wrong_signs, **figures)
+
+    def _count_failures(self) -> Asking[None]:
+        """Where no solve has failed, only plain samples can bound the probability."""
+        points = self._rng.standard_normal((min(self._budget.calls_left, 2**22 // self._shape.dim), self._shape.dim))
+        failed = (yield Request(points, self._shape.finest)) <= 0
+        counted = binomial(int(failed.sum()), len(points))
+        self._trace.so_far = with_failures(counted, points[failed], np.zeros(int(failed.sum())))
+        self._trace.step("batch", samples=len(points), failures=failed.sum())
+
+    def _without_learning(self) -> Estimation:
+        """The trial points that it has made need not be made again."""
+        evidence = self._evidence
+        suspects = evidence.points[evidence.fails(self._shape.finest) & (evidence.spreads > 0)]
+        scouts = int(np.sum(evidence.has(self._shape.finest) & (evidence.spreads >= _FIRST_SCOUT_SPREAD)))
+        return Stages(self._shape, self._budget, self._rng, self._trace, suspects, scouts).estimate()
+
+    def _concluded(self) -> Estimate:
+        estimate, trace, rel_error = self._trace.so_far, self._trace, self._budget.rel_error
+        if self._verdict.is_contradicted:
+            trace.warn("The last solves contradicted what had been learnt of g, so the interval may be too narrow.")
+        if self._leads.open:
+            trace.warn(
+                "A solve failed far from the failure regions that were found, and the solves near it did not explain "
+                "why. There may be another region, so the probability may lie above the interval. Raise max_calls."
+            )
+        if self._evidence.expected_hits(self._distance) < _FEW_HITS or 0 < self._verdict.solves < _FEW_CHECKS:
+            trace.warn(
+                "So few solves can neither rule out other failure regions nor check closely what was learnt of g, so "
+                "the probability may lie outside the interval. Use max_calls=150 or more."
+                if self._budget.goal.max_calls < 150
+                else "Too few solves were left to rule out other failure regions, or to check closely what was learnt."
+            )
+        if estimate.cov <= rel_error and not self._verdict.is_contradicted:
+            return estimate
+        trace.warn(advice(self._plan.calls_needed(), rel_error))
+        return replace(estimate, status="budget") if estimate.status == "converged" else estimate

@@ -1,0 +1,167 @@
+"""What the solves so far say about failure on the finest level, and how far that can be trusted."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from rarehpc.arrays import Floats, Indices
+from rarehpc.estimators.methods.auto.learned.evidence import Evidence, combined, deciding
+from rarehpc.learning.features import Described, Features
+from rarehpc.learning.regression import Prediction, Regression
+from rarehpc.model.problem import Shape
+
+_CHUNK_NUMBERS = 2**16  # of a block of covariances, which then stays in the cache
+_RECENT = 24  # solves by which the claimed doubt is judged
+_WILDEST = 8.0  # deviations; a larger error says no more about the others
+_UNEXPECTED = 3.5  # deviations
+_STRAY = 5.0  # times the median error at the far points
+_MOST_DIRECTIONS = 8
+_WEAKEST_DIRECTION = 0.02
+
+
+class Surrogate:
+    """A regression of g on the first of the `levels`, and one of the gap from each coarse level to the finest.
+
+    A *margin* is the predicted g over its doubt. Stage 0 has solved nothing at a point; stage k has solved it on
+    the k-th of the levels.
+    """
+
+    def __init__(self, shape: Shape, levels: list[int], evidence: Evidence) -> None:
+        self.levels, self._shape, self._evidence = levels, shape, evidence
+        self._base, self._gaps = Regression(), [Regression(is_warped=False) for _ in levels[1:]]
+        self._errors = [np.empty(0) for _ in levels]  # of the base and of each gap, in claimed deviations
+        self._strays: set[int] = set()
+        self._features = Features(shape.dim, shape.to_physical)
+        # The cost of a fit grows with the cube of its solves, but a trend needs more solves than inputs.
+        self._most_solves = int(np.clip(5 * shape.dim, 600, 1500))
+        self._most_for_tuning = int(np.clip(3 * shape.dim, 300, 1200))
+        self._rows = np.empty(0, int)  # of the evidence, that the base is fitted to
+
+    def refit(self) -> None:
+        evidence, first = self._evidence, self.levels[0]
+        if len(evidence.gradients):
+            self._features.set_directions(_directions(evidence.gradients))
+        while True:
+            rows = self._training_rows(evidence.has(first))
+            self._fit(self._base, rows, evidence.values[first][rows])
+            if not (strays := self._new_strays(rows)):
+                break
+            self._strays |= strays
+        self._rows = rows
+        for level, gap in zip(self.levels, self._gaps, strict=False):
+            rows = self._training_rows(np.isfinite(self._gap(np.arange(len(evidence.points)), level)).all(axis=1))
+            self._fit(gap, rows, self._gap(rows, level))
+
+    def surface(self, points: Floats, boldness: float) -> Floats:
+        """The prediction, lowered by so many deviations."""
+        predictions = (self._predictions(chunk)[0] for chunk in self._chunks(points))
+        lowered = [combined(self._shape, one.means - boldness * one.deviations) for one in predictions]
+        return np.concatenate(lowered)
+
+    def margins(self, points: Floats) -> Floats:
+        """A column for each stage. Those past the first suppose that the solves will come out as predicted."""
+        blocks = [[self._margin(one) for one in self._predictions(chunk)] for chunk in self._chunks(points)]
+        return np.hstack(blocks).T
+
+    def margins_after(self, stage: int, rows: Indices) -> Floats:
+        """Once these points have been solved on the level of that stage."""
+        values = self._evidence.values[self.levels[stage - 1]][rows]
+        if stage == len(self.levels):
+            return np.where(combined(self._shape, values) <= 0, -np.inf, np.inf)
+        gap = self._inflated(stage, self._features(self._evidence.points[rows]))
+        return self._margin(Prediction(self._base.warped(values) + gap.means, gap.deviations))
+
+    def correlations(self, points: Floats) -> Floats:
+        described = self._features(points)
+        prediction = self._base.predict(described)
+        return self._base.correlations(described, deciding(self._shape, prediction.means / prediction.deviations))
+
+    def unexpected_failures(self) -> list[int]:
+        """The solves that failed, though all the others say that they should be clearly safe."""
+        evidence, first, prediction = self._evidence, self.levels[0], self._base.left_out()
+        components = deciding(self._shape, evidence.values[first][self._rows])
+        errors = (prediction.means - self._base.warped(evidence.values[first][self._rows])) / prediction.deviations
+        is_large = errors[np.arange(len(errors)), components] > _UNEXPECTED
+        is_unexpected = is_large & (self._margin(prediction) > 0) & evidence.fails(first)[self._rows]
+        return sorted({*self._rows[is_unexpected].tolist(), *self._strays})
+
+    def test(self, rows: Indices) -> float:
+        """Compare new solves with the predictions for them. Returns how much the doubt had to grow, at most."""
+        evidence, growths = self._evidence, [1.0]
+        actuals = [self._base.warped(evidence.values[self.levels[0]][rows])]
+        actuals += [self._gap(rows, level) for level in self.levels[:-1]]
+        for number, (regression, actual) in enumerate(zip([self._base, *self._gaps], actuals, strict=True)):
+            usable = np.isfinite(actual).all(axis=1)
+            if not usable.any():
+                continue
+            prediction = regression.predict(self._features(evidence.points[rows[usable]]))
+            errors = np.abs(actual[usable] - prediction.means) / prediction.deviations
+            errors = np.minimum(errors[np.arange(len(errors)), deciding(self._shape, actuals[0][usable])], _WILDEST)
+            before = self.inflation(number)
+            self._errors[number] = np.append(self._errors[number], errors)[-max(_RECENT, len(errors)) :]
+            growths.append(math.sqrt(np.mean(errors**2)) / before)
+        return max(growths)
+
+    def inflation(self, number: int = 0) -> float:
+        """How much larger the latest errors of a regression have been than it claimed. It never gets credit."""
+        errors = self._errors[number]
+        return max(math.sqrt(np.mean(errors**2)), 1.0) if len(errors) else 1.5
+
+    def _predictions(self, points: Floats) -> list[Prediction]:
+        described = self._features(points)
+        base = self._inflated(0, described)
+        if not self._gaps:
+            return [base]
+        gaps = [self._inflated(number, described) for number in range(1, len(self.levels))]
+        means = base.means + gaps[0].means
+        first = Prediction(means, np.hypot(base.deviations, gaps[0].deviations))
+        return [first, *(Prediction(means, gap.deviations) for gap in gaps)]
+
+    def _inflated(self, number: int, points: Described) -> Prediction:
+        prediction = [self._base, *self._gaps][number].predict(points)
+        return Prediction(prediction.means, self.inflation(number) * prediction.deviations)
+
+    def _margin(self, prediction: Prediction) -> Floats:
+        return combined(self._shape, prediction.means / prediction.deviations)
+
+    def _chunks(self, points: Floats) -> list[Floats]:
+        size = max(_CHUNK_NUMBERS // len(self._rows), 512)
+        return [points[start : start + size] for start in range(0, len(points), size)]
+
+    def _gap(self, rows: Indices, level: int) -> Floats:
+        values = self._evidence.values
+        with np.errstate(invalid="ignore"):
+            return self._base.warped(values[self.levels[-1]][rows]) - self._base.warped(values[level][rows])
+
+    def _training_rows(self, is_usable: np.ndarray) -> Indices:
+        """The strays, then some of the design, then the latest."""
+        rows = np.flatnonzero(is_usable)[::-1]
+        design = rows[self._evidence.spreads[rows] > 0][: self._most_for_tuning // 3]
+        ranks = np.where(np.isin(rows, list(self._strays)), 0, np.where(np.isin(rows, design), 1, 2))
+        return rows[np.argsort(ranks, kind="stable")][: self._most_solves]
+
+    def _fit(self, regression: Regression, rows: Indices, values: Floats) -> None:
+        described = self._features(self._evidence.points[rows])
+        if regression is self._base:
+            described = replace(described, remoteness=described.remoteness * ~np.isin(rows, list(self._strays)))
+        regression.fit(self._features, described, values, self._most_for_tuning)
+
+    def _new_strays(self, rows: Indices) -> set[int]:
+        """Far points that failed, though the regression calls them safe. They may not be passed over as noise."""
+        evidence, first = self._evidence, self.levels[0]
+        described = self._features(evidence.points[rows])
+        predicted = combined(self._shape, self._base.predict(described).means)
+        errors = predicted - combined(self._shape, self._base.warped(evidence.values[first][rows]))
+        is_far = described.remoteness > 1
+        if not is_far.any():
+            return set()
+        is_stray = is_far & evidence.fails(first)[rows] & (predicted > 0)
+        return set(rows[is_stray & (errors > _STRAY * np.median(np.abs(errors[is_far])))].tolist()) - self._strays
+
+
+def _directions(gradients: Floats) -> Floats:
+    """Those that hold nearly all of the gradients. The later ones, from near failure, count for more."""
+    weights = np.sqrt(np.arange(1, len(gradients) + 1))
+    _, strengths, directions = np.linalg.svd(gradients * weights[:, None], full_matrices=False)
+    return directions[strengths > _WEAKEST_DIRECTION * strengths[0]][:_MOST_DIRECTIONS]

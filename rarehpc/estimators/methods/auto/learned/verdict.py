@@ -1,0 +1,65 @@
+"""One estimate from all the audits that still stand."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from rarehpc.estimators.methods.auto.learned.audit import Audit
+from rarehpc.estimators.methods.auto.learned.chart import Pool
+from rarehpc.estimators.protocol import Estimate
+from rarehpc.estimators.uncertainty import Z95, lognormal, with_failures
+
+_DISAGREEMENT = 3.0  # standard errors
+
+
+def unaudited(pool: Pool) -> Estimate:
+    """The surrogate's own guess. It has no CoV, and its interval spans three deviations and a factor of two."""
+    guess = min(pool.probability(), 1.0)
+    low, high = min(pool.probability(-3), guess / 2), max(pool.probability(3), 2 * guess)
+    return Estimate(guess, math.inf, (low, min(high, 1.0)))
+
+
+class Verdict:
+    def __init__(self) -> None:
+        self._audits: list[Audit] = []
+
+    def add(self, new: Audit) -> None:
+        """An audit that a later one contradicts may have missed a region, so it no longer counts."""
+        if self._audits:
+            probability, variance = self._pooled()
+            disagrees = abs(new.probability - probability) > _DISAGREEMENT * math.sqrt(variance + new.variance)
+            if disagrees or new.is_contradicted or self.is_contradicted:
+                self._audits.clear()
+        self._audits.append(new)
+
+    @property
+    def is_contradicted(self) -> bool:
+        return bool(self._audits) and self._audits[-1].is_contradicted
+
+    @property
+    def solves(self) -> int:
+        return sum(one.solves for one in self._audits)
+
+    def cov_still_needed(self, rel_error: float) -> float:
+        """Of one more audit."""
+        cov = self.estimate().cov if self._audits and not self.is_contradicted else math.inf
+        return 1 / math.sqrt(max(rel_error**-2 - cov**-2, 0.1 * rel_error**-2))
+
+    def estimate(self) -> Estimate:
+        probability, variance = self._pooled()
+        deviation = math.sqrt(variance)
+        if self.is_contradicted:  # its variance rests on the few errors that happened to show
+            deviation *= 2
+        skewed = lognormal(probability, min(deviation / probability, 1e6))
+        # A correction can be negative, so a poor estimate can also lie far above the answer.
+        low = min(skewed.interval[0], max(probability - Z95 * deviation, 0.0))
+        high = min(max(skewed.interval[1], probability + Z95 * deviation), 1.0)
+        last = self._audits[-1]
+        return with_failures(replace(skewed, interval=(low, high)), last.failures, last.log_weights)
+
+    def _pooled(self) -> tuple[float, float]:
+        variances = np.array([max(one.variance, 1e-300) for one in self._audits])
+        weights = variances.min() / variances
+        probability = np.average([one.probability for one in self._audits], weights=weights)
+        return float(probability), float(variances.min() / weights.sum())
