@@ -5,7 +5,7 @@ import numpy as np
 import rarehpc as rh
 
 SPAN = 6.0  # m
-MESHES = (4, 16, 64)  # cells
+MESHES = (16, 64, 256)  # cells
 
 
 def midpoints(cells: int) -> np.ndarray:
@@ -14,7 +14,7 @@ def midpoints(cells: int) -> np.ndarray:
 
 def problem(limit: float = 0.024) -> rh.Problem:
     stiffness = rh.RandomField(
-        midpoints(MESHES[-1]), "matern", length=1.0, marginal=rh.distribution("lognormal", mean=16.8e6, cov=0.15)
+        midpoints(MESHES[-1]), "matern", length=0.3, marginal=rh.distribution("lognormal", mean=16.8e6, cov=0.15)
     )
 
     def level(cells: int) -> rh.Level:

@@ -23,7 +23,7 @@ LOAD, MODULUS = rh.distribution("gumbel", mean=10e3, cov=0.2), rh.distribution("
 SAG = 5 * 6**4 / (384 * 8e-5)  # times load / modulus
 U = np.array([[0.0, 0.0], [4.0, -1.0], [-2.0, 3.0]])
 MARGINS = 0.024 - SAG * LOAD.ppf(special.ndtr(U[:, 0])) / MODULUS.ppf(special.ndtr(U[:, 1]))
-QUICK = ["--set=cluster.kind=serial", "--set=repetitions=1", "--set=method.samples=100", "--set=problem.limit=0.015"]
+SERIAL = "--set=cluster.kind=serial"
 
 
 def run_starter(capfd, kind, *flags):
@@ -34,9 +34,18 @@ def run_starter(capfd, kind, *flags):
     return results
 
 
+def beams_probability(limit):
+    return integrate.quad(lambda e: LOAD.sf(limit * e / SAG) * MODULUS.pdf(e), 140e9, 300e9)[0]
+
+
+def assert_is_right_from_150_solves(results):
+    assert results.calls == 150
+    assert abs(results.probability / beams_probability(0.024) - 1) < 4 * results.cov
+
+
 def assert_is_the_beams_probability(results, limits):
     for estimates, limit in zip(results.probability.values, limits, strict=True):
-        exact, _ = integrate.quad(lambda e, limit=limit: LOAD.sf(limit * e / SAG) * MODULUS.pdf(e), 140e9, 300e9)
+        exact = beams_probability(limit)
         standard_error = estimates.std(ddof=1) / np.sqrt(len(estimates))
         assert abs(estimates.mean() - exact) < 4 * standard_error + 0.05 * exact < 0.6 * exact
 
@@ -84,7 +93,7 @@ def test_formula(capfd):
     np.testing.assert_allclose(load_job("job.toml").cases[1].model.problem.evaluate(U), MARGINS)
 
 
-def test_levels_converge_and_mlsis_uses_the_coarse_ones(capfd):
+def test_levels_converge_and_auto_uses_the_coarse_ones(capfd):
     command(capfd, "init", "levels")
     problem = rh.load_problem("model.py")
     u = np.random.default_rng(0).standard_normal((50, problem.dim))
@@ -92,8 +101,8 @@ def test_levels_converge_and_mlsis_uses_the_coarse_ones(capfd):
     assert np.abs(middle - fine).mean() < np.abs(coarse - fine).mean() / 4
     load, stiffness = problem.to_physical(0 * u[0])[0, :2]
     assert 0.024 - problem.evaluate(0 * u[0])[0] == pytest.approx(5 * load * 6**4 / 384 / stiffness, rel=1e-3)
-    calls = run_starter(capfd, "levels", *QUICK[:2]).calls_per_level.values[:, 0]
-    assert calls[0, 0] == 0 and calls[1].min() > 0
+    results = run_starter(capfd, "levels", SERIAL)
+    assert results.calls_per_level.min() > 0 and results.cost < results.calls < 1500
 
 
 @pytest.mark.dolfinx
@@ -104,7 +113,7 @@ def test_dolfinx_on_a_mesh_from_a_file(capfd):
     from mpi4py import MPI
 
     command(capfd, "init", "dolfinx")
-    run_starter(capfd, "dolfinx", *QUICK[:3], "--set=problem.limit=0.1")
+    assert run_starter(capfd, "dolfinx", SERIAL).calls < 1500
     with dolfinx.io.XDMFFile(MPI.COMM_SELF, "part.xdmf", "w") as file:
         file.write_mesh(dolfinx.mesh.create_rectangle(MPI.COMM_SELF, [[0, 0], [2, 1]], [24, 12]))
     problem = rh.load_problem("model.py", mesh_file="part.xdmf", limit=0)
@@ -117,7 +126,7 @@ def test_dolfinx_on_a_mesh_from_a_file(capfd):
 def test_external(capfd):
     command(capfd, "init", "external")
     np.testing.assert_allclose(rh.load_problem("model.py").evaluate(U), MARGINS, atol=1e-10)
-    run_starter(capfd, "external", *QUICK)
+    assert_is_right_from_150_solves(run_starter(capfd, "external", SERIAL))
 
 
 @contextlib.contextmanager
@@ -151,7 +160,7 @@ def test_umbridge_with_a_real_server(capfd, monkeypatch):
         assert {link.laddr.ip for link in psutil.Process(server.pid).net_connections()} == {"127.0.0.1"}
         problem = rh.load_problem("model.py", url=url)
         np.testing.assert_allclose(problem.evaluate(U), MARGINS)
-        run_starter(capfd, "umbridge", *QUICK, f"--set=problem.url={url}")
+        assert_is_right_from_150_solves(run_starter(capfd, "umbridge", SERIAL, f"--set=problem.url={url}"))
 
         assert evaluate(modulus=1e-160, inertia=1e-160) == np.inf
         with pytest.raises(rh.ModelError, match="Did you mean 'forward'"):
