@@ -2,7 +2,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 READY := $(VENV)/.ready
 PEERS := $(VENV)/peers
-BENCHMARKS ?= flow_cell estimators farming scale
+BENCHMARKS ?= flow_cell estimators farming scale many_workers
 
 .PHONY: env demo test test-slow test-slurm lint validate bench lock
 
@@ -23,8 +23,7 @@ test-slow: $(READY)
 	$(BIN)/pytest -m slow $(ARGS)
 
 test-slurm: $(READY)
-	slurm/local-cluster.sh install
-	slurm/local-cluster.sh with $(BIN)/pytest -m slurm $(ARGS)
+	scripts/test-slurm.sh $(BIN)/python $(ARGS)
 
 lint: $(READY)
 	$(BIN)/ruff check .

@@ -2,7 +2,8 @@
 # Runs a study by hand, without `rarehpc submit`:
 #     sbatch study.sbatch job.toml [flags of rarehpc run]
 # With kind = "slurm" this job holds only the driver. With kind = "local", raise --cpus-per-task to the
-# number of workers. With launcher = "srun", set --ntasks to the number of workers.
+# number of workers. With launcher = "srun", set --ntasks to the number of workers (times their ranks), and add
+# --threads-per-core=1 and --no-kill.
 #SBATCH --job-name=rarehpc
 #SBATCH --ntasks=1
 #SBATCH --cpus-per-task=1

@@ -29,6 +29,27 @@ SOLVERS = {  # by the marker of the tests that need them
 def pytest_addoption(parser):
     for marker in SOLVERS:
         parser.addoption(f"--require-{marker}", action="store_true", help="fail the tests that would skip without it")
+    parser.addoption("--part", metavar="K/N", help="run the K-th of N parts of the tests, which take about as long")
+
+
+def pytest_configure(config):
+    config.addinivalue_line("markers", "takes(seconds): about how long a test takes, so that --part can share them out")
+
+
+@pytest.hookimpl(trylast=True)  # after -m and -k
+def pytest_collection_modifyitems(config, items):
+    if not config.getoption("--part"):
+        return
+
+    def seconds(item):
+        marker = item.get_closest_marker("takes")
+        return marker.args[0] if marker else 20
+
+    wanted, count = map(int, config.getoption("--part").split("/"))
+    parts = [[] for _ in range(count)]
+    for item in sorted(items, key=seconds, reverse=True):
+        min(parts, key=lambda part: sum(map(seconds, part))).append(item)
+    items[:] = parts[wanted - 1]
 
 
 def pytest_runtest_setup(item):
