@@ -7,7 +7,7 @@ if TYPE_CHECKING:
     from rarehpc.fem.batch_solving import BatchSolver
     from rarehpc.fem.darcy import solve_darcy
     from rarehpc.fem.dolfinx_solving import RepeatedSolver
-    from rarehpc.fem.dolfinx_support import import_dolfinx, require_dolfinx
+    from rarehpc.fem.dolfinx_support import compile_form, import_dolfinx, require_dolfinx
     from rarehpc.fem.mixed_darcy import MixedDarcy
     from rarehpc.fem.nystrom import nystrom_modes
     from rarehpc.fem.tracking import travel_time
@@ -16,6 +16,7 @@ __all__ = [
     "BatchSolver",
     "MixedDarcy",
     "RepeatedSolver",
+    "compile_form",
     "import_dolfinx",
     "nystrom_modes",
     "require_dolfinx",
@@ -28,6 +29,7 @@ _HOMES = {
     "BatchSolver": "batch_solving",
     "MixedDarcy": "mixed_darcy",
     "RepeatedSolver": "dolfinx_solving",
+    "compile_form": "dolfinx_support",
     "import_dolfinx": "dolfinx_support",
     "nystrom_modes": "nystrom",
     "require_dolfinx": "dolfinx_support",

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from rarehpc.errors import ModelError
-from rarehpc.fem.dolfinx_support import compiled, import_dolfinx
+from rarehpc.fem.dolfinx_support import compile_form, import_dolfinx
 
 _LARGEST_RESIDUAL, _SYMMETRIC_RESIDUAL = 1e-6, 1e-10
 _ORDERING, _METIS = 7, 5  # MUMPS's control ICNTL(7)
@@ -13,16 +13,17 @@ _ORDERING, _METIS = 7, 5  # MUMPS's control ICNTL(7)
 class RepeatedSolver:
     """The linear problem a(u, v) = L(v), with forms, matrix and symbolic factorisation built once.
 
-    Change the coefficients of the forms in place, then call `solve`. Build the mesh on
-    `MPI.COMM_SELF`: each worker solves its own samples.
+    Change the coefficients of the forms in place, then call `solve`. Build the mesh on `MPI.COMM_SELF`, or
+    on `MPI.COMM_WORLD` to split each solve between the ranks of a worker.
     """
 
     def __init__(self, a: Any, L: Any, bcs: Sequence[Any] = ()) -> None:
         self._fem = import_dolfinx().fem
-        self._a, self._L, self._bcs = compiled(self._fem.form, a), compiled(self._fem.form, L), list(bcs)
+        self._a, self._L, self._bcs = compile_form(a), compile_form(L), list(bcs)
         self._solution = self._fem.Function(a.arguments()[1].ufl_function_space())
         self._matrix = self._fem.petsc.create_matrix(self._a)
-        self._load, self._residual = self._matrix.createVecs()
+        self._load = self._solution.x.petsc_vec.duplicate()  # with room for the entries that other ranks own
+        self._residual = self._matrix.createVecLeft()
         self._solver: Any = None
 
     def solve(self) -> Any:
@@ -31,13 +32,16 @@ class RepeatedSolver:
         self._matrix.zeroEntries()
         petsc.assemble_matrix(self._matrix, self._a, bcs=self._bcs)
         self._matrix.assemble()
-        self._load.zeroEntries()
+        with self._load.localForm() as entries:
+            entries.zeroEntries()
         petsc.assemble_vector(self._load, self._L)
         petsc.apply_lifting(self._load, [self._a], bcs=[self._bcs])
+        if self._matrix.comm.size > 1:
+            self._load.ghostUpdate(addv=True, mode=True)  # add what other ranks hold to the owner's entries
         petsc.set_bc(self._load, self._bcs)
 
         if self._solver is None:
-            self._solver = self._new_solver(symmetric=self._matrix.isTranspose(self._matrix, self._rounding()))
+            self._solver = self._new_solver(symmetric=self._is_symmetric())
         # Half the work, but only right while the matrix stays symmetric.
         if self._solver.getPC().getType() == "cholesky":
             if self._is_solved(_SYMMETRIC_RESIDUAL):
@@ -51,8 +55,9 @@ class RepeatedSolver:
             )
         return self._solution
 
-    def _rounding(self) -> float:
-        return float(1e-14 * self._matrix.norm())
+    def _is_symmetric(self) -> bool:
+        is_here = self._matrix.isTranspose(self._matrix, 1e-14 * self._matrix.norm())
+        return all(self._matrix.comm.tompi4py().allgather(is_here))
 
     def _new_solver(self, symmetric: bool) -> Any:
         from petsc4py import PETSc
@@ -72,6 +77,7 @@ class RepeatedSolver:
     def _is_solved(self, tolerance: float) -> bool:
         x = self._solution.x.petsc_vec
         self._solver.solve(self._load, x)
+        self._solution.x.scatter_forward()
         self._matrix.mult(x, self._residual)
         self._residual.axpy(-1.0, self._load)
         return bool(self._solver.getConvergedReason() > 0 and self._residual.norm() <= tolerance * self._load.norm())

@@ -57,11 +57,19 @@ def _contained() -> Iterator[None]:
             signal.signal(signal.SIGUSR1, warning_handler)  # MPICH takes it
 
 
+def compile_form(form: Any) -> Any:
+    """`dolfinx.fem.form`, which also works when the cache of compiled forms is read-only or blocked."""
+    return compiled(import_dolfinx().fem.form, form)
+
+
 def compiled(build: Callable[..., Any], *arguments: Any) -> Any:
     """Call a DOLFINx function that compiles code and takes `jit_options`."""
     try:
         return build(*arguments, jit_options=_jit_options)
-    except OSError:  # FFCx's shared cache is read-only, or blocked by a worker that was killed while compiling
+    except (OSError, RuntimeError) as error:
+        # FFCx's shared cache is read-only, or blocked by a worker that was killed while compiling.
+        if isinstance(error, RuntimeError) and "JIT" not in str(error):  # on several ranks, all get this in its place
+            raise
         _jit_options["cache_dir"] = tempfile.mkdtemp(prefix="rarehpc-forms-")
         atexit.register(shutil.rmtree, _jit_options["cache_dir"], ignore_errors=True)
         return build(*arguments, jit_options=_jit_options)
