@@ -1,8 +1,9 @@
 """`rarehpc doctor`: checks before a study."""
 
+from pathlib import Path
 from typing import Annotated
 
-from typer import Argument
+from typer import Argument, Option
 
 from rarehpc.cli.arguments import Changes, parse_changes
 from rarehpc.errors import RarehpcError
@@ -11,12 +12,17 @@ from rarehpc.errors import RarehpcError
 def doctor(
     job: Annotated[str | None, Argument(metavar="[JOB]", help="Try this job's cluster and problem.")] = None,
     changes: Changes = None,
+    trial: Annotated[Path | None, Option(hidden=True)] = None,  # the folder of a trial, inside its allocation
 ) -> None:
     """Check the environment, DOLFINx, SLURM and the network, and try one worker."""
     from rarehpc.job.job import load_job
     from rarehpc.study.doctor import examine
     from rarehpc.study.progress import Reporter
+    from rarehpc.study.trial import run_submitted_trial
 
+    if trial is not None:
+        run_submitted_trial(trial)
+        return
     loaded = None if job is None else load_job(job, parse_changes(changes))
     failed = []
     with Reporter() as reporter:

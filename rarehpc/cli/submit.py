@@ -37,5 +37,7 @@ def submit(
     if dry_run:
         print(submission.preview())
         return
+    for note in submission.notes():
+        print(note, file=sys.stderr)
     print(f"Submitted batch job {submission.submit(accept_edits)}")
     print(f"Log: {submission.log}\nFollow it with: rarehpc status {shlex.quote(str(loaded.store))}", file=sys.stderr)

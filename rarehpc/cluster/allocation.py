@@ -1,6 +1,7 @@
 """The SLURM job that this process runs in."""
 
 import os
+import sys
 import time
 from dataclasses import dataclass
 
@@ -27,16 +28,36 @@ class Allocation:
 
 
 def requeueable_allocation() -> Allocation | None:
-    job = os.environ.get("SLURM_JOB_ID")
+    job = _own_job()
     if not job or os.isatty(0):  # a terminal inside a job belongs to somebody's session
         return None
+    if int(os.environ.get("SLURM_RESTART_COUNT", 0)) >= _MOST_RESTARTS:
+        print(f"Job {job} was requeued {_MOST_RESTARTS} times, and will not be again.", file=sys.stderr)
+        return None
     try:
-        words = slurm.call("scontrol", "--oneliner", "show", "job", job).split()
+        words = slurm.call("scontrol", "--all", "--oneliner", "show", "job", job).split()
         fields = dict(word.split("=", 1) for word in reversed(words) if "=" in word)
-        if fields["BatchFlag"] == "0" or fields["Requeue"] == "0" or int(fields["Restarts"]) >= _MOST_RESTARTS:
+        if fields["BatchFlag"] == "0" or fields["Requeue"] == "0":
             return None
         limit, used = parse_time(fields["TimeLimit"]), parse_time(fields["RunTime"])
-    except (slurm.SlurmError, KeyError, ValueError):
-        return None
+    except (slurm.SlurmError, KeyError, ValueError) as error:
+        print(f"The walltime of job {job} is unknown, so only SIGUSR1 will requeue it. {error}", file=sys.stderr)
+        return Allocation(job, float("inf"))
     # SLURM's own warning signal can be missing from a script, or come before anything listens for it.
     return Allocation(job, time.monotonic() + limit - used - warning_seconds(limit) if limit else float("inf"))
+
+
+def _own_job() -> str:
+    if "SLURM_ARRAY_TASK_ID" in os.environ:  # the last task's SLURM_JOB_ID names the whole array
+        return f"{os.environ['SLURM_ARRAY_JOB_ID']}_{os.environ['SLURM_ARRAY_TASK_ID']}"
+    return os.environ.get("SLURM_JOB_ID", "")
+
+
+def step_options(tasks: int, cores: int) -> list[str]:
+    """Those of an srun that takes no more of this job than `tasks` with `cores` each."""
+    most_nodes = min(tasks, int(os.environ.get("SLURM_JOB_NUM_NODES", tasks)))
+    # --export: a job submitted with --export=NONE would hand that on, and its steps would find no program.
+    options = [f"--nodes=1-{most_nodes}", f"--ntasks={tasks}", f"--cpus-per-task={cores}", "--exact", "--export=ALL"]
+    if "SLURM_MEM_PER_CPU" not in os.environ:
+        options.append("--mem=0")  # or the step takes all the memory of its node, and blocks the next
+    return options

@@ -6,12 +6,14 @@ import queue
 import time
 import uuid
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
 from distributed import Client, KilledWorker, get_worker
 
 from rarehpc.cluster.pool import Lost
+from rarehpc.cluster.ranks.layout import Layout
+from rarehpc.cluster.ranks.solving import solve
 from rarehpc.errors import RarehpcError
 
 _CENSUS_SECONDS = 1.0
@@ -27,15 +29,15 @@ class Supervisor(Protocol):
 class DaskPool:
     is_remote = True
 
-    def __init__(self, client: Client, supervisor: Supervisor | None = None) -> None:
-        self._client, self._supervisor = client, supervisor
+    def __init__(self, client: Client, supervisor: Supervisor | None = None, layout: Layout | None = None) -> None:
+        self._client, self._supervisor, self._layout = client, supervisor, layout
         self._ended: queue.SimpleQueue[tuple[str, Any]] = queue.SimpleQueue()
         self._pending: dict[str, tuple[Any, bool, Any]] = {}
         self._take_census()
 
     def submit(self, tag: Any, task: Callable[[Any], Any], argument: Any, watched: bool) -> None:
         key = f"rarehpc-{uuid.uuid4().hex}"
-        future = self._client.submit(_Call(task, key if watched else None), argument, key=key)
+        future = self._client.submit(_Call(task, key if watched else None, self._layout), argument, key=key)
         # On Dask's own loop: a blocking gather would hang this thread if the result's worker had just died.
         asyncio.run_coroutine_threadsafe(self._collect(future), self._client.loop.asyncio_loop)
         self._pending[key] = tag, watched, future
@@ -72,6 +74,8 @@ class DaskPool:
         tag, watched, _ = self._pending.pop(key)
         if isinstance(outcome, KilledWorker):
             return tag, Lost(watched and self._client.get_metadata([_STARTED, key], False))
+        if isinstance(outcome, Lost):  # the worker lives, and has ended its ranks
+            return tag, replace(outcome, had_started=watched)
         if isinstance(outcome, RarehpcError):
             raise outcome
         if isinstance(outcome, BaseException):
@@ -101,6 +105,7 @@ class _Call:
 
     task: Callable[[Any], Any]
     marker: str | None
+    layout: Layout | None
 
     def __call__(self, argument: Any) -> Any:
         if self.marker is not None:
@@ -108,4 +113,6 @@ class _Call:
             worker = get_worker()
             note = worker.scheduler.set_metadata(keys=[_STARTED, self.marker], value=True)
             asyncio.run_coroutine_threadsafe(note, worker.loop.asyncio_loop).result()
-        return self.task(argument)
+        if self.layout is None:
+            return self.task(argument)
+        return solve(self.layout, get_worker().ip, self.task, argument)

@@ -3,11 +3,14 @@
 import contextlib
 import os
 import shlex
+import shutil
 import subprocess
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from rarehpc.cluster import slurm
+from rarehpc.cluster.allocation import requeueable_allocation, step_options
+from rarehpc.cluster.environment import for_commands, for_steps
 from rarehpc.cluster.scripts import worker_script
 from rarehpc.cluster.settings import ClusterSettings
 from rarehpc.cluster.site import Site
@@ -15,26 +18,41 @@ from rarehpc.cluster.slurm import JobState
 from rarehpc.errors import InputError
 
 _KEPT_LOGS = 50
+_STARTED = "The worker's step has started on"
+NO_FREE_CORES = "no free cores in the allocation"
 
 
 class Sbatch:
     def __init__(self, settings: ClusterSettings, site: Site, scheduler: str) -> None:
         self._settings, self._site, self._scheduler = settings, site, scheduler
+        self._wanted: set[str] = set()
 
     def start(self, name: str, processes: int) -> str:
         """Start workers whose names begin with `name`. Returns the id of their job."""
         script = worker_script(self._settings, self._site, self._scheduler, name, processes)
-        return slurm.submit(script, worker_arguments(self._site))
+        job = slurm.submit(script, worker_arguments(self._site), self._site.worker_name, self._wanted)
+        self._wanted.add(job)
+        return job
 
     def states(self) -> dict[str, JobState]:
-        return slurm.jobs_named(self._site.worker_name)
+        states = slurm.jobs_named(self._site.worker_name, is_patient=False)  # the study must not wait for it
+        live = {job for job, found in states.items() if not found.has_ended and found.state != "COMPLETING"}
+        if strays := live - self._wanted:  # of an sbatch that timed out and yet went through, or a scancel that did not
+            with contextlib.suppress(slurm.SlurmError):
+                slurm.call("scancel", *strays, is_patient=False)
+        return states
 
-    def cancel(self, job: str) -> None:
-        slurm.call("scancel", job)
+    def drop(self, job: str, has_ended: bool) -> None:
+        self._wanted.discard(job)
+        if not has_ended:
+            slurm.call("scancel", job)
 
     def close(self) -> None:
-        with contextlib.suppress(slurm.SlurmError):
-            slurm.call(*slurm.cancel_command(self._site.worker_name))
+        slurm.call(*slurm.cancel_command(self._site.worker_name))
+
+    def start_afresh(self) -> str:
+        """Do what may bring workers back when none can start any more, and say what that was."""
+        return ""
 
     def log(self, job: str) -> Path:
         return self._site.logs / f"worker-{job}.log"
@@ -51,35 +69,43 @@ class Srun(Sbatch):
     def __init__(self, settings: ClusterSettings, site: Site, scheduler: str) -> None:
         if "SLURM_JOB_ID" not in os.environ:
             raise InputError('launcher = "srun" needs an allocation. Use `rarehpc submit`, or run inside salloc.')
+        if shutil.which("srun") is None:
+            raise InputError('srun was not found. Put it on the PATH in cluster.setup, or use launcher = "sbatch".')
         super().__init__(settings, site, scheduler)
         self._steps: dict[str, subprocess.Popen[bytes]] = {}
+        self._started: set[str] = set()
 
     def start(self, name: str, processes: int) -> str:
         script = worker_script(self._settings, self._site, self._scheduler, name, processes)
+        command = [shutil.which("bash") or "bash", "-c", f'echo "{_STARTED} $HOSTNAME."\n{script}']
+        if self._settings.ranks == 1:  # otherwise the worker stays beside the driver, and its ranks are the step
+            # --mpi=none: each worker's MPI is a world of one, not a rank of the step.
+            size = step_options(1, processes * self._settings.threads)
+            command = ["srun", f"--job-name={self._site.worker_name}", *size, "--mpi=none", *command]
         step = f"{os.environ['SLURM_JOB_ID']}-{name}"
-        # --mpi=none: each worker's MPI is a world of one, not a rank of the step.
-        size = ["--nodes=1", "--ntasks=1", f"--cpus-per-task={processes}", "--exact", "--mpi=none"]
-        # Without a size of its own, a step takes all the memory of its node and blocks the next.
-        shares_memory = "SLURM_MEM_PER_CPU" not in os.environ
-        command = [
-            "srun",
-            f"--job-name={self._site.worker_name}",
-            *size,
-            *["--mem=0"] * shares_memory,
-            "bash",
-            "-c",
-            script,
-        ]
         with self.log(step).open("wb") as log:
             self._steps[step] = subprocess.Popen(
-                command, stdin=subprocess.DEVNULL, stdout=log, stderr=log, start_new_session=True
+                command,
+                env=for_steps(os.environ),
+                stdin=subprocess.DEVNULL,
+                stdout=log,
+                stderr=log,
+                start_new_session=True,
             )
         return step
 
     def states(self) -> dict[str, JobState]:
-        return {step: JobState("RUNNING" if srun.poll() is None else "FAILED") for step, srun in self._steps.items()}
+        return {step: self._state(step) for step in self._steps}
 
-    def cancel(self, job: str) -> None:
+    def _state(self, step: str) -> JobState:
+        if self._steps[step].poll() is not None:
+            return JobState("FAILED")
+        with contextlib.suppress(OSError):
+            if step not in self._started and _STARTED in self.log(step).read_text(errors="replace"):
+                self._started.add(step)
+        return JobState("RUNNING") if step in self._started else JobState("PENDING", NO_FREE_CORES)
+
+    def drop(self, job: str, has_ended: bool) -> None:
         self._steps[job].terminate()
 
     def close(self) -> None:
@@ -89,6 +115,13 @@ class Srun(Sbatch):
             with contextlib.suppress(subprocess.TimeoutExpired):
                 srun.wait(10)
 
+    def start_afresh(self) -> str:
+        """An allocation never gets a lost node back, but a requeued job gets new ones."""
+        if (allocation := requeueable_allocation()) is None:
+            return ""
+        allocation.requeue()
+        return f"Job {allocation.job} is requeued, and goes on in a new allocation."
+
 
 def worker_arguments(site: Site) -> list[str]:
     """Paths go on sbatch's command line, where they need no quoting."""
@@ -96,21 +129,39 @@ def worker_arguments(site: Site) -> list[str]:
 
 
 @contextlib.contextmanager
-def open_launcher(settings: ClusterSettings, site: Site, scheduler: str) -> Iterator[Sbatch]:
+def open_launcher(
+    settings: ClusterSettings, site: Site, scheduler: str, say: Callable[[str], None]
+) -> Iterator[Sbatch]:
     site.logs.mkdir(exist_ok=True)
     launcher = (Srun if settings.launcher == "srun" else Sbatch)(settings, site, scheduler)
-    launcher.close()  # whatever an earlier driver left behind
+    with contextlib.suppress(slurm.SlurmError):
+        launcher.close()  # whatever an earlier driver left behind
+    with cancelled_if_killed(site.worker_name, site.keys):
+        try:
+            yield launcher
+        finally:
+            try:
+                launcher.close()
+            except slurm.SlurmError as error:
+                if slurm.is_installed():
+                    command = shlex.join(slurm.cancel_command(site.worker_name))
+                    say(f"Worker jobs may be left; each ends within a minute of running, or by `{command}`. {error}")
+
+
+@contextlib.contextmanager
+def cancelled_if_killed(name: str, folder: Path) -> Iterator[None]:
+    """If this process dies inside the block, the jobs called `name` are cancelled and `folder` is deleted."""
+    cancel = f"for pause in 1 3 9 27; do {shlex.join(slurm.cancel_command(name))} && break; sleep $pause; done"
     # The pipe closes however this process ends, SIGKILL included.
-    clean_up = f"{shlex.join(slurm.cancel_command(site.worker_name))}; rm -rf {shlex.quote(str(site.keys))}"
     with subprocess.Popen(
-        ["sh", "-c", f"trap '' HUP INT TERM USR1; read -r _ || {{ {clean_up}; }}"],
+        ["sh", "-c", f"trap '' HUP INT TERM USR1; read -r _ || {{ rm -rf {shlex.quote(str(folder))}; {cancel}; }}"],
+        env=for_commands(),
         stdin=subprocess.PIPE,
         stdout=subprocess.DEVNULL,
         stderr=subprocess.DEVNULL,
         start_new_session=True,
     ) as watchdog:
         try:
-            yield launcher
+            yield
         finally:
-            launcher.close()
             watchdog.communicate(b"dismissed\n")

@@ -2,6 +2,8 @@
 
 import contextlib
 import logging
+import os
+import resource
 import socket
 import sys
 import time
@@ -16,13 +18,16 @@ from distributed import Client, LocalCluster
 from distributed.security import Security
 
 from rarehpc.cluster.dask_pool import DaskPool, Supervisor
+from rarehpc.cluster.liveness import watch_for_frozen_workers
 from rarehpc.cluster.network import scheduler_host
+from rarehpc.cluster.ranks.layout import layout_of, thread_variables
 from rarehpc.cluster.settings import ClusterSettings
 from rarehpc.cluster.site import Site
 from rarehpc.cluster.worker import DASK_CONFIG
 from rarehpc.errors import InputError, RarehpcError
 
 _LOOPBACK = "127.0.0.1"
+_OPEN_FILES = 2**16
 # Ctrl-C reaches the whole process group, but it is for the driver to act on.
 _QUIET_ON_CTRL_C = "import signal\nsignal.signal(signal.SIGINT, lambda *_: None)\n"
 
@@ -37,32 +42,40 @@ def open_dask_pool(settings: ClusterSettings, site: Site | None, say: Callable[[
             client = stack.enter_context(_connect(settings))
         elif settings.kind == "local":
             stack.enter_context(_main_module_hidden())
-            client = _start_scheduler(settings, Security.temporary(), _LOOPBACK, stack)
+            if settings.threads > 1:
+                stack.enter_context(_variables_set(thread_variables(settings.threads)))
+            client = _start_scheduler(settings, Security.temporary(), _LOOPBACK, say, stack)
             supervisor = _LocalWatch(settings.start_timeout)
         else:
             assert site is not None
             client, supervisor = _start_on_slurm(settings, site, say, stack)
         if settings.dashboard and settings.kind != "external":
             say(f"The dashboard is at http://{_LOOPBACK}:{settings.dashboard}/status on {socket.gethostname()}.")
-        yield stack.enter_context(contextlib.closing(DaskPool(client, supervisor)))
+        yield stack.enter_context(contextlib.closing(DaskPool(client, supervisor, layout_of(settings, site))))
 
 
 def _start_on_slurm(
     settings: ClusterSettings, site: Site, say: Callable[[str], None], stack: contextlib.ExitStack
 ) -> tuple[Client, Supervisor]:
     from rarehpc.cluster.launchers import open_launcher
+    from rarehpc.cluster.scripts import worker_notes
     from rarehpc.cluster.security import temporary_keys
     from rarehpc.cluster.supervision import SlurmSupervisor
 
     host = scheduler_host(settings)
+    for note in worker_notes(settings, site):
+        say(note)
     site.clear_keys()
     security = stack.enter_context(temporary_keys(site.keys))
-    client = _start_scheduler(settings, security, host, stack)
-    launcher = stack.enter_context(open_launcher(settings, site, client.scheduler.address))
+    client = _start_scheduler(settings, security, host, say, stack)
+    launcher = stack.enter_context(open_launcher(settings, site, client.scheduler.address, say))
     return client, SlurmSupervisor(launcher, settings, say)
 
 
-def _start_scheduler(settings: ClusterSettings, security: Security, host: str, stack: contextlib.ExitStack) -> Client:
+def _start_scheduler(
+    settings: ClusterSettings, security: Security, host: str, say: Callable[[str], None], stack: contextlib.ExitStack
+) -> Client:
+    allow_many_connections()
     stack.enter_context(dask.config.set(DASK_CONFIG))
     cluster = LocalCluster(
         n_workers=settings.worker_count if settings.kind == "local" else 0,
@@ -75,12 +88,34 @@ def _start_scheduler(settings: ClusterSettings, security: Security, host: str, s
         dashboard_address=f"{_LOOPBACK}:{settings.dashboard or 0}",
         scheduler_kwargs={"dashboard": bool(settings.dashboard)},
         silence_logs=logging.CRITICAL,
-        preload=[_QUIET_ON_CTRL_C],
+        preload=[_QUIET_ON_CTRL_C, _without_this_process_mpi()],
     )
     stack.callback(_close_quietly, cluster)
+    stack.callback(watch_for_frozen_workers(cluster, say).cancel)
     client = Client(cluster, set_as_default=False)
     stack.callback(_close_quietly, client)
     return client
+
+
+def _without_this_process_mpi() -> str:
+    """Code for a local worker to run first.
+
+    If the problem file has started Open MPI here, that has set variables behind the back of os.environ. They would
+    make a worker take itself for this process, and its mpiexec end without a word.
+    """
+    prefixes = ("OMPI_", "OPAL_", "ORTE_", "PMIX_", "PRTE_")
+    kept = [name for name in os.environ if name.startswith(prefixes)]
+    inherited = f"[name for name in os.environ if name.startswith({prefixes}) and name not in {kept}]"
+    return f"import os\nfor name in {inherited}:\n    del os.environ[name]\n"
+
+
+def allow_many_connections() -> None:
+    """The scheduler keeps several open to each worker, and many sites set a soft limit of 1,024 open files."""
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    wanted = _OPEN_FILES if hard == resource.RLIM_INFINITY else min(_OPEN_FILES, hard)
+    if 0 <= soft < wanted:
+        with contextlib.suppress(ValueError, OSError):
+            resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
 
 
 def _close_quietly(part: Any) -> None:
@@ -102,6 +137,19 @@ def _connect(settings: ClusterSettings) -> Client:
             f"Cannot connect to the Dask scheduler at {address}: {error}. Check that it runs and, for tls://, that "
             "Dask's configuration names your keys."
         ) from None
+
+
+@contextlib.contextmanager
+def _variables_set(variables: dict[str, str]) -> Iterator[None]:
+    """Local workers inherit them. Dask's own setting for this gives way to whatever the environment holds."""
+    before = {name: os.environ[name] for name in variables if name in os.environ}
+    os.environ.update(variables)
+    try:
+        yield
+    finally:
+        for name in variables:
+            del os.environ[name]
+        os.environ.update(before)
 
 
 @contextlib.contextmanager

@@ -2,6 +2,7 @@
 
 import math
 import re
+import shlex
 from typing import Annotated, Any, Literal
 
 import psutil
@@ -32,6 +33,12 @@ def _listed(value: Any) -> Any:
     return [value] if isinstance(value, str) else value
 
 
+def _command(text: str) -> str:
+    if not shlex.split(text):
+        raise ValueError('Give the command that starts MPI programs, as in "srun --mpi=pmix".')
+    return text
+
+
 def available_cores() -> int:
     process = psutil.Process()
     allowed = len(process.cpu_affinity()) if hasattr(process, "cpu_affinity") else math.inf
@@ -51,6 +58,12 @@ class ClusterSettings(Settings):
     placement: Placement = "auto"
     dashboard: Annotated[int, Field(ge=1024, le=65535)] | None = None
     address: str | None = None
+
+    ranks: Annotated[int, Field(ge=1, le=10_000)] = 1
+    threads: Annotated[int, Field(ge=1, le=1024)] = 1
+    ranks_for: Literal["python", "program"] | None = None
+    mpiexec: Annotated[str, AfterValidator(_command)] | None = None
+    solve_timeout: Seconds = 0
 
     launcher: Literal["sbatch", "srun"] = "sbatch"
     cores: Annotated[int, Field(ge=1)] = 1
@@ -73,14 +86,34 @@ class ClusterSettings(Settings):
             raise ValueError('kind = "slurm" needs workers, the number of worker processes.')
         if self.kind == "external" and not self.address:
             raise ValueError('kind = "external" needs address: "tcp://host:port", or the path of a scheduler file.')
+        if self.kind == "external" and (self.cores_per_worker > 1 or self.solve_timeout):
+            raise ValueError(
+                'ranks, threads and solve_timeout need workers that rarehpc starts. Use kind = "local" or "slurm".'
+            )
         return self
+
+    def for_problems(self, are_programs: bool) -> "ClusterSettings":
+        """With the choices made that depend on the job's problems, or that follow from other keys."""
+        changes: dict[str, Any] = {"ranks_for": self.ranks_for or ("program" if are_programs else "python")}
+        if self.placement == "auto" and self.kind != "serial" and (self.cores_per_worker > 1 or self.solve_timeout):
+            changes["placement"] = "client"  # the driver has no ranks, threads or time limit for a solve
+        return self.model_copy(update=changes)
+
+    @property
+    def cores_per_worker(self) -> int:
+        return self.ranks * self.threads
 
     @property
     def worker_count(self) -> int:
-        return 1 if self.kind == "serial" else self.workers or available_cores()
+        return 1 if self.kind == "serial" else self.workers or max(available_cores() // self.cores_per_worker, 1)
+
+    @property
+    def workers_per_job(self) -> int:
+        return max(self.cores // self.cores_per_worker, 1)
 
     @property
     def job_sizes(self) -> list[int]:
-        """The workers of each SLURM job."""
-        full, rest = divmod(self.worker_count, self.cores)
-        return [self.cores] * full + [rest] * (rest > 0)
+        """The workers of each SLURM job, or of each step of the driver's."""
+        size = 1 if self.launcher == "srun" and self.ranks > 1 else self.workers_per_job
+        full, rest = divmod(self.worker_count, size)
+        return [size] * full + [rest] * (rest > 0)

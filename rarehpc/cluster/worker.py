@@ -1,13 +1,19 @@
 """The command of a SLURM worker job: Dask's worker, with the settings of a local one."""
 
+import argparse
+import os
 import socket
+import subprocess
 import sys
 from typing import Any
 from urllib.parse import urlsplit
 
+from rarehpc.cluster.ranks.layout import Layout
+from rarehpc.errors import RarehpcError
+
 DASK_CONFIG: dict[str, Any] = {
     "distributed.scheduler.allowed-failures": 0,  # the dispatcher retries, and finds the guilty solve
-    "distributed.scheduler.worker-ttl": None,  # a long solve may hold the GIL, and with it the heartbeat
+    "distributed.scheduler.worker-ttl": None,  # a long solve may hold the GIL; see liveness.py
     "distributed.scheduler.http.routes": [],
     "distributed.worker.http.routes": [],
     "distributed.worker.profile.enabled": False,
@@ -23,14 +29,41 @@ DASK_CONFIG: dict[str, Any] = {
 
 
 def main() -> None:
+    parser = argparse.ArgumentParser(allow_abbrev=False)
+    for option in "--name", "--nworkers", "--layout":
+        parser.add_argument(option)
+    own, arguments = parser.parse_known_args()
+    if own.layout and int(own.nworkers) > 1:
+        _run_side_by_side([f"{own.name}-{number}" for number in range(int(own.nworkers))])
+    host = _address_towards(arguments[0])
+    if "--interface" not in arguments:  # or Dask would listen on all of them
+        arguments += ["--host", host]
+    if own.layout:
+        _start_ranks(Layout.from_text(own.layout), host)
+        arguments.append("--no-nanny")  # the model runs elsewhere, so this process neither crashes nor holds the GIL
+
     import dask
     from distributed.cli.dask_worker import main as run_worker
 
-    arguments = sys.argv[1:]
-    if "--interface" not in arguments:  # or Dask would listen on all of them
-        arguments += ["--host", _address_towards(arguments[0])]
     dask.config.set(DASK_CONFIG | {"distributed.comm.require-encryption": True})
-    run_worker(arguments)
+    run_worker([*arguments, "--name", own.name, "--nworkers", own.nworkers])
+
+
+def _start_ranks(layout: Layout, host: str) -> None:
+    """Before the worker connects, so that it takes no solves while its ranks wait for cores."""
+    from rarehpc.cluster.ranks.solving import prepare
+
+    try:
+        prepare(layout, host)
+    except RarehpcError as error:
+        sys.exit(str(error))
+
+
+def _run_side_by_side(names: list[str]) -> None:
+    """One process for each. The first to end takes the job along, which is then replaced whole."""
+    for name in names:
+        subprocess.Popen([*sys.orig_argv, "--name", name, "--nworkers", "1"])
+    sys.exit(os.waitstatus_to_exitcode(os.wait()[1]))
 
 
 def _address_towards(scheduler: str) -> str:

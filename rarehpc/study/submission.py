@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from rarehpc.cluster import slurm
+from rarehpc.cluster.environment import sbatch_notes
 from rarehpc.cluster.site import Site
 from rarehpc.errors import RarehpcError
 from rarehpc.job.job import Job
@@ -15,6 +16,8 @@ from rarehpc.store.lock import current_holder, in_use_message
 from rarehpc.store.reading import open_for_reading, read_variable
 from rarehpc.store.writing import ensure_store
 from rarehpc.study.plan import as_begun, merged_manifest, results_mask
+
+DRIVER_LOG = "driver.log"
 
 
 @dataclass(frozen=True)
@@ -30,7 +33,7 @@ class Submission:
 
     @property
     def log(self) -> Path:
-        return self.site.logs / "driver.log"
+        return self.site.logs / DRIVER_LOG
 
     def preview(self) -> str:
         """Both scripts, each under the command that submits it."""
@@ -38,17 +41,25 @@ class Submission:
         from rarehpc.cluster.scripts import worker_script
 
         cluster = self.job.cluster
-        parts = [f"# ---- driver: {shlex.join(['sbatch', *self._arguments()])}\n{self._script()}"]
+        parts = [f"# ---- driver: {shlex.join(['sbatch', *driver_arguments(self.site)])}\n{self._script()}"]
         if cluster.kind == "slurm":
             sizes = cluster.job_sizes
             command = shlex.join(["sbatch", *worker_arguments(self.site)]) if cluster.launcher == "sbatch" else "srun"
             script = worker_script(cluster, self.site, "tls://DRIVER:PORT", "NAME", sizes[0])
             parts.append(f"# ---- workers, {len(sizes)} of these: {command}\n{script}")
+        if notes := self.notes():
+            parts.append("# ---- from outside the job file\n" + "".join(f"# {note}\n" for note in notes))
         return "\n".join(parts)
+
+    def notes(self) -> list[str]:
+        """What changes the jobs from outside the job file, or would have."""
+        from rarehpc.cluster.scripts import worker_notes
+
+        return list(dict.fromkeys([*sbatch_notes(self._script()), *worker_notes(self.job.cluster, self.site)]))
 
     def submit(self, accept_edits: bool) -> str:
         """Everything that the driver would refuse is refused here, before the wait in the queue."""
-        store, script, arguments = self.job.store, self._script(), self._arguments()
+        store, script, arguments = self.job.store, self._script(), driver_arguments(self.site)
         if waiting := slurm.live_jobs_named(self.site.driver_name):
             raise RarehpcError(f"{store} already has a driver, job {min(waiting)}. Wait, or use `rarehpc cancel`.")
         with explaining_disk_errors(store):
@@ -60,21 +71,30 @@ class Submission:
             merged_manifest(as_begun(self.job, manifest), manifest, results, accept_edits)
             self.site.logs.mkdir(exist_ok=True)
             self._snapshot.write_text(self.job.text, encoding="utf-8")
-        try:
-            return slurm.submit(script, arguments)
-        except slurm.SlurmError as error:
-            raise RarehpcError(f"SLURM rejected the driver's job:\n{error}\nCorrect [cluster] to match.") from None
+        return submit_driver(script, arguments, self.site)
 
     @property
     def _snapshot(self) -> Path:
         """The driver reads a copy, since users edit the job file while it waits in the queue."""
         return self.site.folder / "job.toml"
 
-    def _arguments(self) -> list[str]:
-        return [f"--job-name={self.site.driver_name}", f"--output={self.site.log_pattern(self.log.name)}"]
-
     def _script(self) -> str:
         from rarehpc.cluster.scripts import driver_script
 
         places = [f"--folder={self.job.path.resolve().parent}", f"--store={self.job.store.resolve()}"]
         return driver_script(self.job.cluster, self.site, ["run", str(self._snapshot), *self.flags, *places])
+
+
+def driver_arguments(site: Site) -> list[str]:
+    return [f"--job-name={site.driver_name}", f"--output={site.log_pattern(DRIVER_LOG)}"]
+
+
+def submit_driver(script: str, arguments: Sequence[str], site: Site) -> str:
+    try:
+        return slurm.submit(script, arguments, site.driver_name)
+    except slurm.NoAnswer as error:
+        raise RarehpcError(
+            f"SLURM does not answer:\n{error}\nRun the same command later. It refuses if this job did get through."
+        ) from None
+    except slurm.SlurmError as error:
+        raise RarehpcError(f"SLURM rejected the driver's job:\n{error}\nCorrect [cluster] to match.") from None

@@ -67,11 +67,19 @@ def test_names_and_directives_as_people_copy_them():
     assert found.job_sizes == [4, 4, 2]
 
 
+def test_a_job_holds_the_workers_that_fit_its_cores_and_no_parallel_solve_runs_in_the_driver():
+    found = settings(kind="slurm", workers=14, cores=48, ranks=4, threads=2).for_problems(are_programs=True)
+    assert (found.job_sizes, found.placement, found.ranks_for) == ([6, 6, 2], "client", "program")
+    assert settings(kind="slurm", workers=2, ranks=96, cores=48).job_sizes == [1, 1]
+
+
 @pytest.mark.parametrize(
     ("table", "message"),
     [
         ({"kind": "slurm"}, "needs workers"),
         ({"kind": "external"}, "needs address"),
+        ({"kind": "external", "address": "scheduler.json", "ranks": 2}, "workers that rarehpc starts"),
+        ({"mpiexec": " "}, "srun --mpi=pmix"),
         ({"kind": "slrum"}, "Did you mean 'slurm'"),
         ({"workers": 0}, "whole number >= 1 and <= 10000"),
         ({"partition": "long queue"}, "one word"),
