@@ -79,6 +79,7 @@ def load_job(job: JobSource, overrides: Mapping[str, Any] | None = None, folder:
     cluster = _cluster(document.cluster, folder)
     cases = expand(document.problem, document.method, folder, document.known)
     cases = [replace(case, keep_solves=document.keep_solves) for case in cases]
+    cluster = cluster.for_problems(are_programs=all(case.model.shape.is_external for case in cases))
     if len(cases) * document.repetitions > MOST_ROWS:
         raise InputError(
             f"{len(cases)} cases x {document.repetitions} repetitions is more than a store holds ({MOST_ROWS:,} rows). "
