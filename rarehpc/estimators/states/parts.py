@@ -16,6 +16,8 @@ from rarehpc.estimators.states.strata import Stratum
 from rarehpc.estimators.uncertainty import binomial, with_failures
 from rarehpc.model.problem import Shape
 
+_CONVINCING_CALLS = 45  # fewer hold too few trial points to call a stratum safe
+
 
 class Continued:
     """A run of `auto` that can be given further goals. It then starts again, and replays the values that it had."""
@@ -116,7 +118,7 @@ class Part:
         found = yield from self._in_whole(self.run.pursue(options, rel_error, calls))
         if found.failures is not None:
             found = replace(found, failures=self.stratum.to_whole(found.failures))
-        if found.status == "no-failure":
+        if found.status == "no-failure" and self.run.spent >= _CONVINCING_CALLS:
             # Trial points far beyond the inputs' range have not failed either: as with a barrier that holds.
             found = replace(found, interval=(0.0, 0.0))
         if found.probability > 0 or (found.probability == 0 and not self.estimate.probability > 0):

@@ -210,8 +210,9 @@ class _Stratified:
             figures = {"states": len(part.stratum.states), "weight": part.mass, "probability": own.probability}
             trace.step("stratum", **figures, cov=own.cov, calls=part.drawn + (part.run.spent if part.run else 0))
             matters = part.mass * own.interval[1] > rel_error * found.probability
-            for warning in part.run.trace.warnings if part.run and matters and own.status != "budget" else []:
-                trace.warn(warning)
+            if part.run and matters and own.status != "budget":
+                for warning in part.run.trace.warnings:
+                    trace.warn(f"In a group of states that got {part.run.spent:,} of the calls: {warning}")
         if not found.probability > 0:
             bounds = [part.run.trace.so_far if part.run else part.estimate for part in self._parts]
             upper = sum(part.mass * bound.interval[1] for part, bound in zip(self._parts, bounds, strict=True))
