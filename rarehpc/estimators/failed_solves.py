@@ -156,14 +156,22 @@ class FailedSolves:
             return 0.0, 0.0, None
         first, copy_of = distinct_rows(estimate.failures)
         points, weights = estimate.failures[first], np.bincount(copy_of, normalize(estimate.log_weights))
-        if self._learns and len(self._failed.all):
-            from scipy.spatial import KDTree
-
-            solved = np.vstack([self._failed.all, self._failing.all])
-            points = solved[KDTree(solved).query(points)[1]]
-        in_doubt = weights * [hash(point.tobytes()) in self._marks for point in points]
-        heaviest = points[in_doubt.argmax()] if in_doubt.any() else None
+        solves = self._nearest_solves(points) if self._learns and len(self._failed.all) else points
+        has_failed = np.array([hash(point.tobytes()) in self._marks for point in solves])
+        heaviest = solves[(weights * has_failed).argmax()] if has_failed.any() else None
+        if self._learns and self._shape.bounds_failed_solves:
+            # Few solves lie deep in the failure region, so all is in doubt beyond the last that worked.
+            for region in cover(self._failed.all, self._solved.all):
+                has_failed |= points @ region.normal > region.near
+        in_doubt = weights * has_failed
         return min(float(in_doubt.sum()), 1.0), 1 / float(weights @ weights), heaviest
+
+    def _nearest_solves(self, points: Floats) -> Floats:
+        """Among those that showed failure, or gave no value."""
+        from scipy.spatial import KDTree
+
+        solves = np.vstack([self._failed.all, self._failing.all])
+        return solves[KDTree(solves).query(points)[1]]
 
     def _stop_if_plain(self) -> Asking[None]:
         share, size, heaviest = self._share(self._trace.so_far)

@@ -131,3 +131,27 @@ def test_solves_that_fail_here_and_there_end_the_run(dim):
     for seed in range(3):
         with pytest.raises(rh.ModelError, match="g returned NaN"):
             rh.estimate(with_hole(lambda u: 1e6 * u[:, 1] % 1 < 3e-3, dim=dim), seed=seed)
+
+
+@pytest.mark.slow
+def test_a_run_that_learns_goes_on_stops_or_bounds():
+    result = rh.estimate(rh.Problem(rh.Formula("sqrt(E) - S"), inputs=ROOT_INPUTS), seed=1, max_calls=150)
+    assert result.calls <= 150 and is_near(result, 1.583e-6)
+    with pytest.raises(rh.ModelError, match="g returned NaN"):
+        rh.estimate(with_hole(lambda u: u[:, 0] > 4.2), seed=1, max_calls=150)
+    bounded = rh.estimate(with_hole(lambda u: u[:, 0] > 4.2, on_nan="bound"), seed=1, max_calls=150)
+    assert is_near(bounded, ndtr(-4))
+    assert bounded.interval[0] < (ndtr(-4) - ndtr(-4.2)) * (1 + 2.5 * bounded.cov)
+    assert 0.3 < probability_there(bounded) / bounded.probability < 0.9  # 0.42 is exact
+
+
+@pytest.mark.slow
+def test_workers_and_a_store_change_nothing(folder):
+    inputs = ROOT_INPUTS | {"B": stats.bernoulli(1e-4)}
+    problem = rh.Problem(rh.Formula("sqrt(E) - S - 0.3 * B"), inputs=inputs)
+    plain = rh.estimate(problem, seed=1)
+    stored = rh.estimate(problem, seed=1, workers=2, store="store.zarr")
+    assert (stored.probability, stored.warnings) == (plain.probability, plain.warnings)
+    assert "gave no value" in stored.warnings[0]
+    closer = rh.estimate(problem, seed=1, store="store.zarr", rel_error=0.02)
+    assert closer.cov <= 0.02 and len(rh.open_solves("store.zarr")) == closer.calls

@@ -20,6 +20,7 @@ def test_what_is_too_large_is_refused_by_name(method, dim, options, message):
         rh.estimate(rh.Problem(lambda u: 3 - u[:, 0], dim=dim), method, **options)
 
 
+@pytest.mark.slow
 def test_a_cap_on_memory_counts():
     arguments = ["estimate", "linear", "--method", "sus", "--set", "samples=3e6"]
     capped = ["/bin/sh", "-c", 'ulimit -v 4000000; exec "$@"', "sh", *COMMAND, *arguments]

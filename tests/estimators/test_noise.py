@@ -51,6 +51,7 @@ def test_a_bad_start_is_explained(start, message):
         rh.estimate(rh.Problem(margin, inputs=SECTION | {"t": stats.lognorm(0.1)}), "form", start=start)
 
 
+@pytest.mark.slow
 def test_a_job_file_gives_a_start(folder):
     job = """
     method = { name = "form", start = { x = [-3.0, 3.0] } }

@@ -98,6 +98,7 @@ b = { distribution = "normal", mean = 0, std = 1, truncate_below = 2 }
 """
 
 
+@pytest.mark.slow
 def test_a_job_file_takes_them_as_data(folder):
     rh.run_study(write("job.toml", JOB), store="store.zarr", progress=False)
     found = np.ravel(rh.open_results("store.zarr")["probability"])

@@ -35,7 +35,8 @@ def by_states(shape: Shape, options: AutoOptions, rng: Generator, trace: Trace) 
     if not shape.steps:
         return automatic(shape, options, rng, trace)
     effort = LEARNING if options.learns(shape) else SAMPLING
-    strata, left_out = stratify(shape, effort.most_alone)
+    first_budget = (*trace.past.goals, options)[0].max_calls or 0  # a run that goes on keeps its strata
+    strata, left_out = stratify(shape, min(effort.most_alone, first_budget // effort.least_calls))
     if len(strata) == 1 and not strata[0].is_finite:
         return automatic(shape, options, rng, trace)
     stratified = _Stratified(shape, strata, left_out, options.learns(shape), rng, trace)

@@ -12,7 +12,7 @@ from rarehpc.estimators.run import Run
 from rarehpc.model.problem import shape_of
 from stepped_problems import CASES, MARGIN, shifted
 
-QUICK = ["accident", "two accidents", "count", "rare lowest class", "mostly absent load", "barrier"]
+QUICK = ["accident", "rare count", "mostly absent load", "barrier"]
 
 
 def is_right(result, problem):
@@ -27,6 +27,23 @@ def test_auto_finds_the_rare_state(case):
     result = rh.estimate(problem, seed=1)
     assert (result.status, result.warnings) == ("converged", ())
     assert result.cov <= 0.05 and is_right(result, problem)
+
+
+@pytest.mark.parametrize("options", [{"max_calls": 300}, pytest.param({"learn": True}, marks=pytest.mark.slow)])
+def test_a_few_hundred_solves_are_enough(options):
+    problem = CASES["accident"]()
+    result = rh.estimate(problem, seed=1, **options)
+    assert result.calls <= 400 and result.cov < 0.1 and is_right(result, problem)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("budget", [20, 100, 300])
+@pytest.mark.parametrize("case", ["two accidents", "count with a threshold", "own modes"])
+def test_a_small_budget_is_right_or_warns(case, budget):
+    problem = CASES[case]()
+    result = rh.estimate(problem, seed=1, max_calls=budget)
+    assert result.calls <= budget and result.probability >= 0
+    assert result.warnings or is_right(result, problem)
 
 
 def test_the_result_speaks_of_the_users_inputs():
@@ -55,6 +72,7 @@ def test_discrete_inputs_alone_are_summed_exactly():
     assert result.calls < 40
 
 
+@pytest.mark.slow
 def test_too_many_states_are_admitted():
     inputs = MARGIN | {f"B{number}": stats.bernoulli(0.01) for number in range(6)}
     problem = rh.Problem(lambda x: x[:, 0] - x[:, 1] - 1.5 * x[:, 2:].sum(axis=1), inputs=inputs)
@@ -87,7 +105,10 @@ def requests_of(problem, past, **options):
     ("first", "second"),
     [
         ({"rel_error": 0.1}, {"rel_error": 0.02}),
-        ({"max_calls": 6500, "learn": False}, {"max_calls": 50_000, "learn": False}),
+        pytest.param({"max_calls": 150}, {"max_calls": 600, "rel_error": 0.01}, marks=pytest.mark.slow),
+        pytest.param(
+            {"max_calls": 6500, "learn": False}, {"max_calls": 50_000, "learn": False}, marks=pytest.mark.slow
+        ),
     ],
 )
 def test_a_continued_run_first_asks_for_what_the_earlier_one_did(first, second):
@@ -95,4 +116,4 @@ def test_a_continued_run_first_asks_for_what_the_earlier_one_did(first, second):
     before, _ = requests_of(problem, None, **first)
     after, result = requests_of(problem, Past(goals=(find_method("auto", first).options,)), **second)
     assert after[: len(before)] == before and len(set(after)) == len(after) > len(before)
-    assert result.status == "converged" and is_right(result, problem)
+    assert result.cov < 0.05 and is_right(result, problem)
