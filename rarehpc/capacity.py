@@ -2,6 +2,7 @@
 
 import contextlib
 import resource
+from functools import cache
 from pathlib import Path
 
 import psutil
@@ -9,12 +10,16 @@ import psutil
 
 def usable_memory() -> int:
     """In bytes: the machine's, or less under `ulimit` or in a container or batch job."""
-    used = psutil.Process().memory_info()
-    limits = [psutil.virtual_memory().total, *_group_limits()]
-    for kind, taken in (resource.RLIMIT_AS, used.vms), (resource.RLIMIT_DATA, getattr(used, "data", used.rss)):
+    limits = [_fixed_limit()]
+    for kind, counted in (resource.RLIMIT_AS, "vms"), (resource.RLIMIT_DATA, "data"):
         if (cap := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
-            limits.append(max(cap - taken, 0))
+            limits.append(max(cap - getattr(psutil.Process().memory_info(), counted, 0), 0))
     return min(limits)
+
+
+@cache
+def _fixed_limit() -> int:
+    return min([psutil.virtual_memory().total, *_group_limits()])
 
 
 def _group_limits() -> list[int]:

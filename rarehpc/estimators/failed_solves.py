@@ -114,7 +114,7 @@ class FailedSolves:
         asked = Request(request.points, request.level, False, True, request.components or system is not None)
         values = yield asked
         has_failed = self._note(replace(asked, tolerant=request.tolerant) if system else request, values)
-        if has_failed.any():
+        if self.count and has_failed.any():
             if not (request.tolerant or shape.bounds_failed_solves):
                 self._needed = Request(request.points[[has_failed.argmax()]], request.level)
                 if self._is_first and request.level == shape.finest:

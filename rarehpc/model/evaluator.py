@@ -86,6 +86,10 @@ class Evaluator:
                 yield np.full((1, 1), np.nan)
                 continue
             values = self._checked(returned, u[span])
+            if not np.isnan(values).any():
+                self._health.note_success()
+                yield values
+                continue
             missing = np.flatnonzero(np.isnan(values).any(axis=1))
             values[missing] = np.nan
             errors |= dict.fromkeys((offset + rows.start + missing).tolist(), "g returned NaN.")
