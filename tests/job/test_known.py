@@ -108,3 +108,15 @@ def test_known_solves_make_auto_learn_and_other_methods_refuse_them():
     for options in {"method": "sus"}, {"learn": False}:
         with pytest.raises(rh.InputError, match='only the method "auto" learns'):
             rh.estimate(rh.load_problem("linear", dim=2), known="jobs/runs.csv", **options)
+
+
+@pytest.mark.slow
+def test_known_solves_spare_others_and_wrong_ones_do_not_fool_the_error_bar():
+    model, reference = Counted(), rh.estimate(Counted().problem, rel_error=0.01, seed=1)
+    x = model.problem.to_physical(2.5 * np.random.default_rng(0).standard_normal((80, 2)))
+    known = pd.DataFrame({"load": x[:, 0], "resistance": x[:, 2], "g": x[:, 2] - x[:, 0]})
+    result = rh.estimate(model.problem, known=known, seed=1)
+    assert 0 < result.calls == model.solves < rh.estimate(Counted().problem, learn=True, seed=1).calls
+    misled = rh.estimate(model.problem, known=known.assign(g=known.g + 0.2), max_calls=300, seed=1)
+    for found in result, misled:
+        assert abs(found.probability / reference.probability - 1) < 4 * np.hypot(found.cov, reference.cov)

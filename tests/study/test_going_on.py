@@ -1,4 +1,5 @@
 import math
+import os
 import signal
 from pathlib import Path
 
@@ -13,8 +14,8 @@ from rarehpc.estimators.methods.auto.options import AutoOptions
 from rarehpc.estimators.protocol import Estimate, Past, Request
 from rarehpc.estimators.run import Run
 from rarehpc.model.problem import shape_of
-from studies import run, solves, write_study
-from support import write
+from studies import run, set_delay, solves, write_study
+from support import started, wait_for, write
 
 pytestmark = pytest.mark.usefixtures("folder")
 CHECKS = 2  # solves that show that a function with no file is still the same
@@ -212,3 +213,38 @@ def test_the_error_bars_of_continued_runs_hold():
         assert run.result().calls > 1700
         covered += run.result().interval[0] <= problem.reference <= run.result().interval[1]
     assert covered / runs > 0.95 - 3.5 * math.sqrt(0.95 * 0.05 / runs)
+
+
+@pytest.mark.slow
+def test_a_learning_run_that_is_killed_goes_on_on_another_processor():
+    """OpenBLAS and NumPy can be told to use the instructions of an older one, which rounds differently."""
+    write_study(delay=0.1)
+    older = {"OPENBLAS_CORETYPE": "Nehalem", "NPY_DISABLE_CPU_FEATURES": "X86_V3 X86_V4 AVX2 FMA3 AVX512F"}
+    arguments = "estimate", "model.py", "--seed=1", "--set=max_calls=120", "--set=rel_error=0.001", "--store=a.zarr"
+    for changes, enough in (older, 45), ({}, 65):
+        with started(*arguments, env=os.environ | changes) as process:
+            wait_for(lambda enough=enough: Path("a.zarr/solves/0/table").exists() and kept_count() >= enough, 300)
+            process.kill()
+    set_delay(0)
+    kept, before = kept_count(), solves()
+    result = rh.estimate("model.py", max_calls=120, rel_error=0.001, store="a.zarr")
+    assert result.calls == kept_count() == kept + solves() - before
+    assert abs(result.probability / stats.norm.sf(2.5) - 1) < 4 * result.cov
+
+
+@pytest.mark.slow
+def test_the_real_learner_answers_from_solves_that_it_cannot_replay(monkeypatch, capfd):
+    options = {"max_calls": 120, "rel_error": 0.001, "seed": 1, "store": "a.zarr", "accept_edits": True}
+    first = Counted(stop_at=50, stop=ctrl_c)
+    with monkeypatch.context() as other_version, pytest.raises(KeyboardInterrupt):
+        other_version.setattr(np.random, "default_rng", lambda seed: np.random.Generator(np.random.Philox(seed)))
+        rh.estimate(first.problem, **options)
+    second = Counted()
+    result, reference = rh.estimate(second.problem, **options), rh.estimate(Counted().problem, rel_error=0.01, seed=1)
+    assert "goes on from all the solves" in capfd.readouterr().err
+    assert result.calls == first.solves + second.solves <= 120
+    assert abs(result.probability / reference.probability - 1) < 4 * math.hypot(result.cov, reference.cov) < 1
+
+
+def kept_count():
+    return len(rh.open_solves("a.zarr"))
