@@ -40,7 +40,7 @@ def solving_times(log: Path) -> tuple[float, float, float]:
 def one_run(folder: Path, client: Client, workers: int, delay: float) -> bool:
     log = Path(tempfile.mkdtemp(dir=folder))
     problem = rh.load_problem(folder / "sleeper.py", delay=delay, log=str(log))
-    options = {"max_calls": 6 * workers, "rel_error": 0.001, "batch": workers}
+    options = {"max_calls": 6 * workers, "batch": workers}
     result = rh.estimate(problem, seed=1, client=client, store=f"{log}.zarr", progress=False, **options)
     work, solving, span = solving_times(log)
     print(f"{result.calls} solves of {delay} s in {span:.0f} s, of which {span - solving:.0f} s passed between rounds")
@@ -53,7 +53,7 @@ def study(folder: Path, client: Client, workers: int, delay: float, repetitions:
     job = {
         "repetitions": repetitions,
         "problem": {"name": str(folder / "sleeper.py"), "delay": delay, "log": str(log)},
-        "method": {"name": "auto", "max_calls": 150, "rel_error": 0.001},
+        "method": {"name": "auto", "max_calls": 150},
         "cluster": {"kind": "external", "address": client.scheduler.address},
     }
     rh.run_study(job, store=f"{log}.zarr", progress=False)
@@ -67,7 +67,7 @@ def study(folder: Path, client: Client, workers: int, delay: float, repetitions:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--workers", type=int, default=64, help="an even number")
-    parser.add_argument("--delay", type=float, default=4.0, help="seconds a solve")
+    parser.add_argument("--delay", type=float, default=10.0, help="seconds a solve")
     parser.add_argument("--repetitions", type=int, default=16, help="of the study; 0 for none")
     given = parser.parse_args()
     local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "scheduler_kwargs": {"dashboard": False}}

@@ -14,7 +14,7 @@ PROBLEMS = [{"name": "linear", "dim": 10}, {"name": "convex"}, {"name": "series-
 # Each run is taken through these goals in turn.
 GOALS = {
     "plain": [{"max_calls": 2500}, {"max_calls": 100_000}, {"rel_error": 0.025}],
-    "learning": [{"max_calls": 60}, {"max_calls": 150, "rel_error": 0.02}, {"max_calls": 300, "rel_error": 0.01}],
+    "learning": [{"max_calls": 60}, {"max_calls": 150}, {"max_calls": 300, "rel_error": 0.02}],
 }
 
 

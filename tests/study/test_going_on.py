@@ -9,6 +9,7 @@ from scipy import stats
 
 import rarehpc as rh
 from counted import INPUTS, Counted, two_modes
+from rarehpc.engine.tasks import Repeat
 from rarehpc.estimators.methods import METHODS, Definition, find_method
 from rarehpc.estimators.methods.auto.options import AutoOptions
 from rarehpc.estimators.protocol import Estimate, Past, Request
@@ -44,7 +45,7 @@ def test_the_same_call_again_is_free_and_gives_the_same_result():
             [{"max_calls": 1500}, {"max_calls": 10**5}, {"rel_error": 0.01}, {"rel_error": 0.1}],
             marks=pytest.mark.slow,
         ),
-        pytest.param("learning", [{"max_calls": 40}, {"max_calls": 70, "rel_error": 0.005}], marks=pytest.mark.slow),
+        pytest.param("learning", [{"max_calls": 40}, {"max_calls": 70, "rel_error": 0.03}], marks=pytest.mark.slow),
         ("mc", [{"max_calls": 500}, {"max_calls": 2000}]),
         pytest.param("sus", [{"max_calls": 1500}, {}], marks=pytest.mark.slow),
     ],
@@ -220,24 +221,25 @@ def test_a_learning_run_that_is_killed_goes_on_on_another_processor():
     """OpenBLAS and NumPy can be told to use the instructions of an older one, which rounds differently."""
     write_study(delay=0.1)
     older = {"OPENBLAS_CORETYPE": "Nehalem", "NPY_DISABLE_CPU_FEATURES": "X86_V3 X86_V4 AVX2 FMA3 AVX512F"}
-    arguments = "estimate", "model.py", "--seed=1", "--set=max_calls=120", "--set=rel_error=0.001", "--store=a.zarr"
-    for changes, enough in (older, 45), ({}, 65):
+    arguments = "estimate", "model.py", "--seed=1", "--set=max_calls=120", "--store=a.zarr"
+    for changes, enough in (older, 50), ({}, 80):
         with started(*arguments, env=os.environ | changes) as process:
-            wait_for(lambda enough=enough: Path("a.zarr/solves/0/table").exists() and kept_count() >= enough, 300)
+            wait_for(lambda enough=enough: solves() >= enough, 300)
             process.kill()
     set_delay(0)
     kept, before = kept_count(), solves()
-    result = rh.estimate("model.py", max_calls=120, rel_error=0.001, store="a.zarr")
+    result = rh.estimate("model.py", max_calls=120, store="a.zarr")
+    assert kept > 0
     assert result.calls == kept_count() == kept + solves() - before
     assert abs(result.probability / stats.norm.sf(2.5) - 1) < 4 * result.cov
 
 
 @pytest.mark.slow
 def test_the_real_learner_answers_from_solves_that_it_cannot_replay(monkeypatch, capfd):
-    options = {"max_calls": 120, "rel_error": 0.001, "seed": 1, "store": "a.zarr", "accept_edits": True}
+    options = {"max_calls": 120, "seed": 1, "store": "a.zarr", "accept_edits": True}
     first = Counted(stop_at=50, stop=ctrl_c)
     with monkeypatch.context() as other_version, pytest.raises(KeyboardInterrupt):
-        other_version.setattr(np.random, "default_rng", lambda seed: np.random.Generator(np.random.Philox(seed)))
+        other_version.setattr(Repeat, "stream", lambda *_: np.random.default_rng(2))
         rh.estimate(first.problem, **options)
     second = Counted()
     result, reference = rh.estimate(second.problem, **options), rh.estimate(Counted().problem, rel_error=0.01, seed=1)
