@@ -62,13 +62,19 @@ class Outlook:
 
 @dataclass(frozen=True)
 class Audit:
-    probability: float
+    corrected: float  # the unbiased estimate
+    guess: float  # the surrogate's own
     variance: float  # of the probability itself
     solves: int  # on the finest level
     wrong_signs: int
     is_contradicted: bool
     failures: Floats
     log_weights: Floats
+
+    @property
+    def probability(self) -> float:
+        """Corrections can outweigh a poor surrogate's guess. That is then all there is, and the variance is large."""
+        return self.corrected if self.corrected > 0 else self.guess
 
 
 def audit(pool: Pool, counts: list[int], surrogate: Surrogate, evidence: Evidence, rng: Generator) -> Asking[Audit]:
@@ -104,10 +110,9 @@ def audit(pool: Pool, counts: list[int], surrogate: Surrogate, evidence: Evidenc
     for (stage_weights, stage_margins, factors), inflation in zip(stages, inflations, strict=True):
         expected += float(outlook.risks(stage_weights, stage_margins / inflation) @ factors) / len(pool)
     variance = max(float(np.var(terms)), expected) / len(pool) + (_UNSEEN / len(rows)) ** 2
-    # Corrections can outweigh a poor surrogate's own estimate. That is then all there is, and the variance is large.
-    probability = float(terms.mean()) * outlook.probability
     return Audit(
-        probability if probability > 0 else pool.probability() or outlook.probability,
+        float(terms.mean()) * outlook.probability,
+        outlook.guess or outlook.probability,
         variance * outlook.probability**2,
         len(rows),
         int(is_wrong.sum()),

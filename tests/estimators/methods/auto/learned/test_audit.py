@@ -1,0 +1,48 @@
+"""The audit is unbiased, and its variance honest, whatever the surrogate believes."""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import rarehpc as rh
+from rarehpc.estimators.answers import answer
+from rarehpc.estimators.methods.auto.learned.audit import audit
+from rarehpc.estimators.methods.auto.learned.chart import Pool
+from rarehpc.estimators.methods.auto.learned.evidence import Evidence
+from rarehpc.estimators.methods.auto.learned.surrogate import Surrogate
+from rarehpc.model.problem import shape_of
+from rarehpc.sampling.gaussian import Gaussian
+from support import hierarchy
+
+
+def answered(asking, problem):
+    try:
+        request = next(asking)
+        while True:
+            request = asking.send(answer(problem, request))
+    except StopIteration as end:
+        return end.value
+
+
+@pytest.mark.parametrize(("levels", "counts"), [([2], [60]), ([0, 1, 2], [120, 80, 60])])
+def test_a_surrogate_that_has_learnt_the_wrong_model_is_corrected(levels, counts):
+    problem, rng = hierarchy((2, 3, 4), beta=2.5), np.random.default_rng(0)
+    wrong = rh.Problem(levels=[rh.Level(lambda u: 2.1 - u[:, 0], dim) for dim in (2, 3, 4)])
+    evidence = Evidence(shape_of(problem))
+    surrogate, rows = Surrogate(shape_of(problem), levels, evidence), evidence.add(rng.standard_normal((30, 4)))
+    for level in levels:
+        answered(evidence.solve(rows, level, is_tolerant=False), wrong)
+    surrogate.refit()
+    density = Gaussian(np.array([2.1, 1.2, 0.7, 0.4]), np.eye(4))
+
+    audits = [
+        answered(audit(Pool.draw(density, 600, surrogate, rng), counts, surrogate, evidence, rng), problem)
+        for _ in range(150)
+    ]
+
+    estimates = np.array([one.corrected for one in audits])
+    assert stats.norm.sf(2.1) > 2.5 * problem.reference
+    assert abs(estimates.mean() - problem.reference) < 4 * stats.sem(estimates) < 0.5 * problem.reference
+    assert 0.5 < np.mean([one.variance for one in audits]) / estimates.var() < 2
+    assert {one.solves for one in audits} == {counts[-1]}
+    assert audits[0].is_contradicted
