@@ -26,6 +26,7 @@ _COMMON = 0.2  # a probability for which the inputs' own distribution is as good
 _EXPLORING = SubsetOptions(samples=300, p0=0.2)
 _OLDEST = 3
 _DRAWN = 2000
+_POLISHES, _EVEN_ENOUGH, _FEW_INPUTS = 4, 3.0, 12  # fits; the weights' relative variance; where one fit is enough
 _CAUTION = 1.5  # the density covers the failures of a surrogate with this much more doubt
 
 
@@ -83,6 +84,17 @@ class Chart:
         self._probability = pool.probability(_BOLDNESS)
         return pool
 
+    def polish(self, surrogate: Surrogate, failures: Floats, pool: Pool) -> Pool:
+        """For an audit: a fresh search, and more fits to more samples while the weights are uneven."""
+        if self.age:
+            pool = self.search(surrogate, failures)
+        for _ in range(_POLISHES if self._dim > _FEW_INPUTS else 1):
+            weights = pool.ratios * pool.beliefs
+            if self._fitter is None or np.var(weights) <= _EVEN_ENOUGH * weights.mean() ** 2:
+                break
+            pool = self._refit(self._fitter, surrogate, 3 * _DRAWN)
+        return pool
+
     def _survey(self, surrogate: Surrogate, failures: Floats) -> Fitter | None:
         """None if the surrogate fails nowhere, or so often that the prior is as good as any density."""
 
@@ -97,9 +109,9 @@ class Chart:
         _answered(survey.run(failures[lowered(failures) <= 0]), lowered)
         return SurveyFitter(survey, self._rng) if survey.anchors or len(survey.witnesses) else None
 
-    def _refit(self, fitter: Fitter, surrogate: Surrogate) -> Pool:
+    def _refit(self, fitter: Fitter, surrogate: Surrogate, count: int = _DRAWN) -> Pool:
         self.density = fitter.fit()
-        pool = Pool.draw(self.density, _DRAWN, surrogate, self._rng)
+        pool = Pool.draw(self.density, count, surrogate, self._rng)
         fitter.remember(pool.points, pool.ratios * ndtr(-pool.margins[:, 0] / _CAUTION))
         return pool
 

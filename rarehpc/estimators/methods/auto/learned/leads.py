@@ -1,10 +1,12 @@
 """Far solves that failed against all expectation. Each may be the only sign of another failure region.
 
 A regression explains such a point as a small island, far out where it does not matter. The region may as well reach
-much further in, so the lead stays open until it is joined to the known failures or shown to be remote.
+much further in, so the lead stays open until the regression has failures there that count, or until the
+lead's own slope shows it to be remote.
 """
 
 import numpy as np
+from scipy.special import ndtr
 
 from rarehpc.arrays import Floats
 from rarehpc.estimators.methods.auto.learned.chart import Pool
@@ -13,6 +15,7 @@ from rarehpc.estimators.methods.auto.learned.surrogate import Surrogate
 from rarehpc.model.problem import Shape
 
 _RELEVANT = 1.2  # by which a region may lie beyond the known failures, and still add a hundredth to P
+_SLACK = 0.3  # by which a failure may fall short of a tangent plane
 _STEP = 0.2
 _WAY = np.linspace(0.1, 0.9, 9)
 
@@ -23,7 +26,7 @@ class Leads:
         self.open: list[int] = []  # rows of the evidence
         self._seen: set[int] = set()
         self._measured: dict[int, np.ndarray] = {}  # the rows of the neighbours that give a lead's slope
-        self._planes: list[tuple[Floats, float]] = []  # beyond which failures are too rare to matter
+        self._planes: dict[int, tuple[Floats, float]] = {}  # tangent at a lead: normal . u > offset fails
         self._probes: list[Floats] = []
 
     def update(self, surrogate: Surrogate, pool: Pool, distance: float) -> None:
@@ -31,14 +34,20 @@ class Leads:
         points = self._evidence.points
         for row in list(self._measured):
             self._judge(row, self._measured.pop(row), distance)
-        new = [row for row in surrogate.unexpected_failures() if row not in self._seen and row not in self.open]
-        self.open = [
-            row
-            for row in [*self.open, *new]
-            if np.linalg.norm(points[row]) > distance + _RELEVANT
-            and not any(normal @ points[row] > offset - 0.5 for normal, offset in self._planes)
-            and not _is_joined(points[row], surrogate, pool)
-        ]
+        unexpected = surrogate.unexpected_failures()
+        new = [row for row in unexpected if row not in self._seen and row not in self.open]
+
+        def is_settled(row: int) -> bool:
+            if np.linalg.norm(points[row]) <= distance + _RELEVANT:
+                return True
+            remote = [plane for plane in self._planes.values() if plane[1] > distance + _RELEVANT]
+            if any(normal @ points[row] > offset - _SLACK for normal, offset in remote):
+                return True
+            if row in self._planes:
+                return _fails_beyond(*self._planes[row], pool)
+            return row not in unexpected and _is_joined(points[row], surrogate, pool)
+
+        self.open = [row for row in [*self.open, *new] if not is_settled(row)]
 
     def follow_up(self, most: int) -> np.ndarray:
         """Adds at most so many points to the evidence that would tell more, and returns their rows."""
@@ -64,11 +73,17 @@ class Leads:
             return
         normal = -slope / steepness
         offset = float(normal @ point + value / steepness)
+        self._planes[row] = normal, offset
         if offset > distance + _RELEVANT:
-            self._planes.append((normal, offset))
             return
-        nearest = max(offset + 0.5, distance) * normal
+        nearest = max(offset + _SLACK, distance) * normal
         self._probes += [nearest, (point + nearest) / 2, (point + 3 * nearest) / 4]
+
+
+def _fails_beyond(normal: Floats, offset: float, pool: Pool) -> bool:
+    """Whether the surrogate has a fair share of its failures beyond this plane, and so knows the region there."""
+    beyond = np.mean(pool.ratios * (pool.margins[:, 0] < 0) * (pool.points @ normal > offset - _SLACK))
+    return bool(beyond > min(0.1 * pool.probability(), 0.3 * ndtr(-offset)))
 
 
 def _is_joined(point: Floats, surrogate: Surrogate, pool: Pool) -> bool:

@@ -130,7 +130,7 @@ class Learner:
         evidence, dim = self._evidence, self._shape.dim
         solved = int(evidence.has(self._levels[0]).sum()) - self._known
         count, scouts = self._plan.round(solved, has_levels=len(self._levels) > 1)
-        followed = self._leads.follow_up(min(max(count + scouts, FEW_INPUTS), self._plan.calls_for_learning) - 1)
+        followed = self._leads.follow_up(self._plan.calls_for_leads(count + scouts))
         if self._budget.goal.batch or self._plan.spends_all:  # in place of others, so that the round keeps its size
             scouts, count = max(scouts - len(followed), 0), max(min(count, count + scouts - len(followed)), 1)
         else:
@@ -165,8 +165,7 @@ class Learner:
         if not len(self._failures):
             yield from self._count_failures()
             return
-        if self._chart.age:
-            pool = self._chart.search(self._surrogate, self._failures)
+        pool = self._chart.polish(self._surrogate, self._failures, pool)
         counts = self._plan.audit(wanted)
         size = self._plan.pool_size(Outlook(pool), counts)
         fresh = Pool.draw(self._chart.density, size, self._surrogate, self._rng)

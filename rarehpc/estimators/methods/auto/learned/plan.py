@@ -68,8 +68,8 @@ class Plan:
         return near, count - near
 
     def missing_scouts(self, expected_hits: float) -> int:
-        """With 7 hits to be expected, a hidden region is missed in 0.1 % of runs; with 3.5, in 3 %."""
-        missing = ((3.5 if self.spends_all else 7.0) - expected_hits) / ndtr(-SCOUT_QUANTILE)
+        """A hidden region with a flat boundary gets that many hits on average, and one in a corner half as many."""
+        missing = ((3.5 if self.spends_all else 9.0) - expected_hits) / ndtr(-SCOUT_QUANTILE)
         return math.ceil(missing) if missing > 3 else 0
 
     def round(self, solved: int, has_levels: bool) -> tuple[int, int]:
@@ -88,6 +88,14 @@ class Plan:
             scouts = most * scouts // (count + scouts)
             count = most - scouts
         return count, scouts
+
+    def calls_for_leads(self, round_size: int) -> int:
+        """Following a lead takes a solve for each input, which a small budget or a fixed batch must have room for."""
+        if self._budget.goal.batch:
+            return round_size - 1
+        if self.spends_all:
+            return min(max(round_size, FEW_INPUTS), self.calls_for_learning) - 1
+        return self.calls_for_learning // 4
 
     def is_ready_for_audit(self) -> bool:
         """Once the audit costs little beside the learning, or learning no longer makes it cheaper."""
@@ -132,7 +140,10 @@ class Plan:
         """So many free samples that their own error is small beside the audit's."""
         of_audit = math.sqrt(np.sum(np.divide(outlook.variances, counts)))
         cov = max(min(0.01 if self.spends_all else 1, self._budget.rel_error / 4), of_audit / 4)
-        return int(max(min(outlook.sampling_variance / cov**2, self._largest_pool), 10_000, 3 * counts[0]))
+        # Where the weights vary much, a small pool shows less than their variance.
+        variance = max(outlook.sampling_variance, outlook.sampling_variance**2 / 2)
+        largest = min(self._largest_pool * (4 if self._shape.dim > FEW_INPUTS else 1), _POOL_NUMBERS / self._shape.dim)
+        return int(max(min(variance / cov**2, largest), 10_000, 3 * counts[0]))
 
     def calls_needed(self) -> float:
         """For rel_error, if the audit that it takes shrinks with the square of the solves learnt from."""

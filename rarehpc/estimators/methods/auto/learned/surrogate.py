@@ -84,7 +84,8 @@ class Surrogate:
         errors = (prediction.means - self._base.warped(evidence.values[first][self._rows])) / prediction.deviations
         is_large = errors[np.arange(len(errors)), components] > _UNEXPECTED
         is_unexpected = is_large & (self._margin(prediction) > 0) & evidence.fails(first)[self._rows]
-        return sorted({*self._rows[is_unexpected].tolist(), *self._strays})
+        is_unexpected |= np.isin(self._rows, list(self._strays)) & (self._margin(prediction) > 0)
+        return sorted(self._rows[is_unexpected].tolist())
 
     def test(self, rows: Indices) -> float:
         """Compare new solves with the predictions for them. Returns how much the doubt had to grow, at most."""
