@@ -15,6 +15,7 @@ def test_many_declared_components_need_no_survey():
     assert result.calls < 8000
 
 
+@pytest.mark.slow
 def test_a_component_with_no_slope_at_the_origin_is_not_lost():
     def g(u):
         return np.column_stack([4.5 - u[:, 1:], 3.6**2 - (u[:, 0] - 0.025) ** 2])

@@ -21,6 +21,7 @@ class Evidence:
         self.spreads = np.empty(0)  # of the normal that a point of the design came from; 0 for the others
         self.values = [np.empty((0, 1)) for _ in shape.dims]
         self.gradients = np.empty((0, shape.dim))  # of length one
+        self.aside: set[int] = set()  # rows so close to another that they would mislead a regression about its noise
         self.cost = 0.0
 
     def add(self, points: Floats, spreads: Floats | float = 0.0) -> Indices:

@@ -11,6 +11,7 @@ from scipy.special import ndtr
 from rarehpc.arrays import Floats
 from rarehpc.estimators.methods.auto.learned.chart import Pool
 from rarehpc.estimators.methods.auto.learned.evidence import Evidence, combined
+from rarehpc.estimators.methods.auto.learned.plan import FEW_INPUTS
 from rarehpc.estimators.methods.auto.learned.surrogate import Surrogate
 from rarehpc.model.problem import Shape
 
@@ -34,7 +35,8 @@ class Leads:
         points = self._evidence.points
         for row in list(self._measured):
             self._judge(row, self._measured.pop(row), distance)
-        unexpected = surrogate.unexpected_failures()
+        # Following a lead takes a solve for each input, so with many inputs only a clear one is worth it.
+        unexpected = surrogate.unexpected_failures(*((1.0, 3.5) if self._shape.dim <= FEW_INPUTS else (3.5, np.inf)))
         new = [row for row in unexpected if row not in self._seen and row not in self.open]
 
         def is_settled(row: int) -> bool:
@@ -57,7 +59,8 @@ class Leads:
         fresh = [row for row in self.open if row not in self._seen]
         if fresh and len(rows) + dim <= most:
             self._measured[fresh[0]] = evidence.add(evidence.points[fresh[0]] + _STEP * np.eye(dim))
-            self._seen |= {fresh[0], *self._measured[fresh[0]].tolist()}
+            self._seen.add(fresh[0])
+            evidence.aside.update(self._measured[fresh[0]].tolist())
             rows = np.append(rows, self._measured[fresh[0]])
         return rows
 

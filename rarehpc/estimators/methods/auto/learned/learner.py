@@ -139,7 +139,8 @@ class Learner:
         spreads = np.full(scouts, max(self._distance / SCOUT_QUANTILE, 1))
         chosen = evidence.add(most_instructive(pool, count, self._surrogate, self._rng))
         far = evidence.add(spread_out(spreads, self._distance + 2, dim, self._rng), spreads)
-        differentiated = chosen[: 1 if dim <= FEW_INPUTS else len(chosen) // 2]
+        # With few inputs, the first gradients show the directions, and each request for more would cost a round.
+        differentiated = chosen[: len(chosen) // 2 if dim > FEW_INPUTS else 2 * (len(self._plan.standings) < 3)]
         yield from self._solve(
             np.concatenate([chosen, far, followed]), np.append(chosen[:_PAIRED], far), differentiated
         )
@@ -149,10 +150,12 @@ class Learner:
     def _solve(self, rows: Indices, paired: Indices, differentiated: Indices) -> Asking[None]:
         """A point where the model fails only teaches nothing. If such points matter, the audit meets them."""
         evidence, (first, *finer) = self._evidence, self._levels
+        if self._budget.goal.batch:  # a small request would leave most workers idle
+            paired, differentiated = rows, rows if self._shape.dim > FEW_INPUTS else rows[:0]
         yield from evidence.solve(rows, first, is_tolerant=True)
         for level in finer:
             # The far trial points are there to check the first level against the finest.
-            rows = paired if level == finer[-1] else paired[:_PAIRED]
+            rows = paired if level == finer[-1] or self._budget.goal.batch else paired[:_PAIRED]
             yield from evidence.solve(rows[: self._budget.calls_left // 4], level, is_tolerant=True)
         if self._shape.has_gradient[first]:
             yield from evidence.differentiate(differentiated[: self._budget.calls_left // 10], first)
@@ -203,9 +206,7 @@ class Learner:
         if self._evidence.expected_hits(self._distance) < _FEW_HITS or 0 < self._verdict.solves < _FEW_CHECKS:
             trace.warn(
                 "So few solves can neither rule out other failure regions nor check closely what was learnt of g, so "
-                "the probability may lie outside the interval. Use max_calls=150 or more."
-                if self._budget.goal.max_calls < 150
-                else "Too few solves were left to rule out other failure regions, or to check closely what was learnt."
+                "the probability may lie outside the interval. Raise max_calls."
             )
         if estimate.cov <= rel_error and not self._verdict.is_contradicted:
             return estimate

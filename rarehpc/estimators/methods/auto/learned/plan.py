@@ -20,6 +20,7 @@ _DESIGN_SHARE = 0.4  # of max_calls, at most
 _FIRST_SCOUTS = 20
 _SMALLEST_ROUND = 10
 _SMALLEST_AUDIT = 30
+_LONGEST_AUDIT = 2.0  # times the cost so far
 _MOST_LEARNT = 1500  # solves, beyond which the regression takes in no more
 _SURPRISE = 2.5  # errors this much above the claimed doubt call for more learning
 _TRIAL_SHARE = 0.17  # of the usual cost without learning, after which learning must show promise
@@ -121,7 +122,7 @@ class Plan:
         if self._budget.calls_left < 1.5 * usual:
             return False
         if has_levels:
-            usual /= 2
+            usual /= 3
         if self._is_stuck:
             return True
         is_promising = now.has_failures and now.audit_cost <= _PROMISING_SHARE * usual and now.cost <= usual
@@ -129,7 +130,9 @@ class Plan:
 
     def audit(self, wanted: Floats) -> list[int]:
         """The solves on each level."""
-        left = self._budget.calls_left
+        left, now = self._budget.calls_left, self.standings[-1]
+        if self.calls_for_learning:  # a long audit goes in steps, since the regression learns from each
+            wanted = wanted * min(_LONGEST_AUDIT * now.cost / now.audit_cost, 1)
         counts = np.maximum.accumulate(np.clip(wanted, _SMALLEST_AUDIT, self._largest_pool / 3)[::-1])[::-1]
         counts = np.array([self._in_batches(count) for count in counts], dtype=float)
         if self.spends_all or counts.sum() > left - FEWEST_FOR_AUDIT:

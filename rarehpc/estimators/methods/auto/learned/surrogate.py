@@ -14,8 +14,8 @@ from rarehpc.model.problem import Shape
 _CHUNK_NUMBERS = 2**16  # of a block of covariances, which then stays in the cache
 _RECENT = 24  # solves by which the claimed doubt is judged
 _WILDEST = 8.0  # deviations; a larger error says no more about the others
-_UNEXPECTED = 3.5  # deviations
 _STRAY = 5.0  # times the median error at the far points
+_FEWEST = 5  # solves that a fit needs
 _MOST_DIRECTIONS = 8
 _WEAKEST_DIRECTION = 0.02
 
@@ -32,6 +32,7 @@ class Surrogate:
         self._base, self._gaps = Regression(), [Regression(is_warped=False) for _ in levels[1:]]
         self._errors = [np.empty(0) for _ in levels]  # of the base and of each gap, in claimed deviations
         self._strays: set[int] = set()
+        self._infinite: set[int] = set()
         self._features = Features(shape.dim, shape.to_physical)
         # The cost of a fit grows with the cube of its solves, but a trend needs more solves than inputs.
         self._most_solves = int(np.clip(5 * shape.dim, 600, 1500))
@@ -43,11 +44,17 @@ class Surrogate:
         if len(evidence.gradients):
             self._features.set_directions(_directions(evidence.gradients))
         while True:
-            rows = self._training_rows(evidence.has(first))
+            # An infinite g would be a cliff to the regression, so it is left out as long as its sign comes out right.
+            is_finite = np.isfinite(evidence.values[first]).all(axis=1)
+            is_needed = np.isin(np.arange(len(is_finite)), list(self._infinite)) | (is_finite.sum() < _FEWEST)
+            rows = self._training_rows(evidence.has(first) & (is_finite | is_needed))
             self._fit(self._base, rows, evidence.values[first][rows])
-            if not (strays := self._new_strays(rows)):
+            strays = self._new_strays(rows)
+            infinite = self._with_wrong_sign(np.flatnonzero(evidence.has(first) & ~is_finite & ~is_needed))
+            if not (strays or infinite):
                 break
             self._strays |= strays
+            self._infinite |= infinite
         self._rows = rows
         for level, gap in zip(self.levels, self._gaps, strict=False):
             rows = self._training_rows(np.isfinite(self._gap(np.arange(len(evidence.points)), level)).all(axis=1))
@@ -77,13 +84,13 @@ class Surrogate:
         prediction = self._base.predict(described)
         return self._base.correlations(described, deciding(self._shape, prediction.means / prediction.deviations))
 
-    def unexpected_failures(self) -> list[int]:
-        """The solves that failed, though all the others say that they should be clearly safe."""
+    def unexpected_failures(self, if_safe: float, if_failing: float) -> list[int]:
+        """Failed solves that lie so many deviations below what the others predict, by whether that is safe or not."""
         evidence, first, prediction = self._evidence, self.levels[0], self._base.left_out()
         components = deciding(self._shape, evidence.values[first][self._rows])
         errors = (prediction.means - self._base.warped(evidence.values[first][self._rows])) / prediction.deviations
-        is_large = errors[np.arange(len(errors)), components] > _UNEXPECTED
-        is_unexpected = is_large & (self._margin(prediction) > 0) & evidence.fails(first)[self._rows]
+        least = np.where(self._margin(prediction) > 0, if_safe, if_failing)
+        is_unexpected = (errors[np.arange(len(errors)), components] > least) & evidence.fails(first)[self._rows]
         is_unexpected |= np.isin(self._rows, list(self._strays)) & (self._margin(prediction) > 0)
         return sorted(self._rows[is_unexpected].tolist())
 
@@ -137,7 +144,7 @@ class Surrogate:
 
     def _training_rows(self, is_usable: np.ndarray) -> Indices:
         """The strays, then some of the design, then the latest."""
-        rows = np.flatnonzero(is_usable)[::-1]
+        rows = np.setdiff1d(np.flatnonzero(is_usable), list(self._evidence.aside)).astype(int)[::-1]
         design = rows[self._evidence.spreads[rows] > 0][: self._most_for_tuning // 3]
         ranks = np.where(np.isin(rows, list(self._strays)), 0, np.where(np.isin(rows, design), 1, 2))
         return rows[np.argsort(ranks, kind="stable")][: self._most_solves]
@@ -147,6 +154,12 @@ class Surrogate:
         if regression is self._base:
             described = replace(described, remoteness=described.remoteness * ~np.isin(rows, list(self._strays)))
         regression.fit(self._features, described, values, self._most_for_tuning)
+
+    def _with_wrong_sign(self, rows: Indices) -> set[int]:
+        if not len(rows):
+            return set()
+        predicted = combined(self._shape, self._base.predict(self._features(self._evidence.points[rows])).means)
+        return set(rows[(predicted <= 0) != self._evidence.fails(self.levels[0])[rows]].tolist())
 
     def _new_strays(self, rows: Indices) -> set[int]:
         """Far points that failed, though the regression calls them safe. They may not be passed over as noise."""

@@ -1,4 +1,4 @@
-"""The audit is unbiased, and its variance honest, whatever the surrogate believes."""
+"""The audit is unbiased, and its variance not too small, whatever the surrogate believes."""
 
 import numpy as np
 import pytest
@@ -43,6 +43,9 @@ def test_a_surrogate_that_has_learnt_the_wrong_model_is_corrected(levels, counts
     estimates = np.array([one.corrected for one in audits])
     assert stats.norm.sf(2.1) > 2.5 * problem.reference
     assert abs(estimates.mean() - problem.reference) < 4 * stats.sem(estimates) < 0.5 * problem.reference
-    assert 0.5 < np.mean([one.variance for one in audits]) / estimates.var() < 2
+    # The stated variance is the larger of two estimates, so it may only err upwards.
+    assert np.mean([one.variance for one in audits]) > estimates.var() - 4 * stats.sem(
+        (estimates - estimates.mean()) ** 2
+    )
     assert {one.solves for one in audits} == {counts[-1]}
     assert audits[0].is_contradicted

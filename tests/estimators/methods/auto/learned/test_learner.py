@@ -83,6 +83,7 @@ def test_a_model_that_always_fails_says_why():
         rh.estimate(rh.Problem(g, dim=2), max_calls=150, seed=0)
 
 
+@pytest.mark.slow
 def test_a_gradient_saves_solving_along_every_input():
     problem = rh.load_problem("linear", dim=300)
     result = rh.estimate(problem, learn=True, seed=0)
@@ -90,6 +91,7 @@ def test_a_gradient_saves_solving_along_every_input():
     assert 0 < result.gradient_calls < result.cost < problem.dim
 
 
+@pytest.mark.slow
 def test_where_nothing_can_be_learnt_it_goes_on_without():
     problem = rh.Problem(lambda u: 2 - u[:, 0] + np.sin(1e6 * u[:, 1]), dim=2)
     problem.reference = stats.norm.sf(2 + np.sin(np.arange(9999))).mean()
