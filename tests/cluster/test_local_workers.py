@@ -42,8 +42,8 @@ def test_g_gets_its_threads_and_the_driver_keeps_its_own():
 
 
 def test_a_time_limit_needs_no_mpi():
-    with pytest.raises(rh.RarehpcError, match=r"more than 20 s \(cluster.solve_timeout\).*model.py, line 10"):
-        run(problem__seconds=3600, cluster__solve_timeout="20 s")
+    with pytest.raises(rh.RarehpcError, match=r"more than 10 s \(cluster.solve_timeout\).*model.py, line 10"):
+        run(problem__seconds=3600, cluster__solve_timeout="10 s")
     ((process, *_),) = seen()
     with pytest.raises(ProcessLookupError):
         os.kill(int(process), 0)

@@ -121,12 +121,12 @@ def test_one_job_holds_as_many_groups_as_fit_in_its_cores():
         ("raise", ["Rank 1 on", "raised ArithmeticError: the mesh is inverted", "model.py, line"]),
         ("all raise", ["g raised ArithmeticError: no convergence"]),
         pytest.param("crash", ["Rank 1 on", "died", "Segmentation fault"], marks=pytest.mark.takes(40)),
-        pytest.param("hang", ["more than 20 s", "Rank 1: at", "model.py, line 21"], marks=pytest.mark.takes(40)),
+        pytest.param("hang", ["more than 10 s", "Rank 1: at", "model.py, line 21"], marks=pytest.mark.takes(40)),
         ("field", ["RandomField on different points", "comm=mesh.comm"]),
     ],
 )
 def test_trouble_on_one_rank_ends_the_group_with_its_message(trouble, words):
-    limit = "solve_timeout = '20 s'" if trouble == "hang" else ""
+    limit = "solve_timeout = '10 s'" if trouble == "hang" else ""
     write_job(f"workers = 1\nranks = 2\n{limit}", problem=f'trouble = "{trouble}"', method='name = "form"')
     with running() as driver:
         driver.assert_ends_with(1)

@@ -56,7 +56,7 @@ def test_hidden_and_queued_jobs_are_followed_with_few_questions(monkeypatch, cap
 
     with running() as driver:
         driver.until_said(f"{count}/{count + 1} workers, 1 jobs queued (Resources)")
-        settled = times("sbatch")[-1] + 20
+        settled = times("sbatch")[-1] + 30
         driver.until(lambda: time.time() > settled + 60)
         assert 1 <= len([moment for moment in times() if settled <= moment < settled + 60]) <= 2
         assert len(times("squeue")) <= 5 and len(times("sbatch")) == count + 1

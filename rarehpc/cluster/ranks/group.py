@@ -35,6 +35,7 @@ class Group:
     def __init__(self, layout: Layout, host: str) -> None:
         """`host` is the address at which the ranks reach this process."""
         self._size, self._limit = layout.python_ranks, layout.solve_timeout or math.inf
+        self._start_seconds = layout.start_timeout
         self._ranks: dict[Connection, int] = {}
         self._hosts: dict[int, str] = {}
         self._digests: defaultdict[int, list[str]] = defaultdict(list)
@@ -43,7 +44,7 @@ class Group:
         with contextlib.closing(Reception(host, self._size)) as reception:
             self._launched = Launched([*words, *program], environment(layout) | reception.variables)
             try:
-                self._receive_ranks(reception, layout.start_timeout)
+                self._receive_ranks(reception)
             except Broken as broken:
                 self.end()
                 raise RarehpcError(
@@ -64,7 +65,7 @@ class Group:
         """What the task returns on rank 0, once it has on all."""
         self._tell_all("task", cloudpickle.dumps((task, argument)))
         outcomes: dict[int, Any] = {}
-        deadline = time.monotonic() + self._limit
+        deadline = time.monotonic() + self._limit + self._start_seconds  # the problem may have to be built first
         while len(outcomes) < self._size:
             if (message := self._next_message(deadline)) is None:
                 raise Broken(
@@ -83,13 +84,13 @@ class Group:
                 raise RarehpcError(f"{self._name(rank)}: {content}")
         return outcomes[0]
 
-    def _receive_ranks(self, reception: Reception, seconds: float) -> None:
-        deadline = time.monotonic() + seconds
+    def _receive_ranks(self, reception: Reception) -> None:
+        deadline = time.monotonic() + self._start_seconds
         while len(self._ranks) < self._size:
             if self.has_ended:
                 raise Broken(f"it ended.{self._launched.last_words()}", True)
             if time.monotonic() > deadline:
-                late = f"only {len(self._ranks)} came in {seconds:g} s (cluster.start_timeout)."
+                late = f"only {len(self._ranks)} came in {self._start_seconds:g} s (cluster.start_timeout)."
                 raise Broken(late + self._launched.last_words(), True)
             with contextlib.suppress(queue.Empty, EOFError, OSError):
                 link = reception.arrived.get(timeout=_POLL_SECONDS)

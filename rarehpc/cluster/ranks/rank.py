@@ -43,6 +43,8 @@ class Rank:
                 self._send("failed", describe(error))
 
     def call(self, function: Callable[[Any], Any], x: Any) -> Any:
+        if self._world is not None:
+            self._world.Barrier()  # the time limit starts once all ranks have built the problem
         if self._number == 0:
             self._send("solving", len(x) if x.ndim == 2 else 1)
         try:
@@ -54,7 +56,7 @@ class Rank:
             raise
         if self._world is None:
             return values
-        self._world.Barrier()  # so that no rank is ever a solve ahead
+        self._world.Barrier()  # rank 0 must not take a solve for done in which another rank raises
         # With the same values, all ranks take the same way through rarehpc's checks, and make the same next call.
         return self._world.bcast(values if self._number == 0 else None)
 
