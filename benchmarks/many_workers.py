@@ -59,8 +59,9 @@ def workers_of(cluster: LocalCluster, keys: Path, count: int) -> Iterator[None]:
         yield
 
 
-def main(folder: Path, count: int) -> bool:
+def main(folder: Path, count: int, samples: int) -> bool:
     allow_many_connections()
+    sleeping_study(folder, 1, 0.0, {"repetitions": 1, "cluster.kind": "serial"})  # so that imports are not timed
     keys, process = folder / "keys", psutil.Process()
     options = {"host": "127.0.0.1", "protocol": "tls://", "silence_logs": logging.CRITICAL}
     with (
@@ -75,8 +76,8 @@ def main(folder: Path, count: int) -> bool:
             idle_share = (time.process_time() - start) / IDLE_SECONDS
             memory = process.memory_info().rss - memory
 
-            # A step of `sus` asks for 100 solves, so this keeps six times as many in flight as there are workers.
-            study = {"repetitions": max(count // 16, 1), "method.samples": 1000}
+            # With 1000 samples, a step of `sus` asks for 100 solves, so some twelve wait for each worker.
+            study = {"repetitions": max(count // 8, 1), "method.samples": samples}
             place = {"cluster.kind": "external", "cluster.address": cluster.scheduler_address}
             start, start_cpu = time.monotonic(), time.process_time()
             busy, _ = sleeping_study(folder, count, 1.0, study | place)
@@ -99,6 +100,7 @@ def main(folder: Path, count: int) -> bool:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--workers", type=int, default=256)
+    parser.add_argument("--samples", type=int, default=1000)
     parser.add_argument("--serve", nargs=2, help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     if arguments.serve:
@@ -106,4 +108,4 @@ if __name__ == "__main__":
         asyncio.run(serve(arguments.serve[0], arguments.workers))
     else:
         with tempfile.TemporaryDirectory() as scratch:
-            sys.exit(not main(Path(scratch), arguments.workers))
+            sys.exit(not main(Path(scratch), arguments.workers, arguments.samples))

@@ -4,7 +4,8 @@
 set -euo pipefail
 cd "$(dirname "$0")/.."
 python=$(realpath --no-symlinks "$1")
-pytest=("$python" -m pytest -m slurm -p no:cacheprovider "${@:2}")
+files=$(grep -rl --include='test_*.py' mark.slurm tests | sort | xargs)  # collecting the rest takes long
+pytest=("$python" -m pytest -m slurm -p no:cacheprovider -o "testpaths=$files" "${@:2}")
 clusters=${CLUSTERS:-3}
 
 scripts/apt-install.sh slurmctld slurmd slurm-client munge iproute2 openmpi-bin libpmix-dev
