@@ -15,7 +15,7 @@ import numpy as np
 
 from rarehpc.arrays import Floats
 from rarehpc.errors import InputError
-from rarehpc.job.text import encoding_of
+from rarehpc.job.text import encoding_of, read_start
 
 MOST_BYTES, MOST_ROWS = 2**26, 20_000
 _DELIMITERS = ",;\t| "
@@ -65,11 +65,7 @@ def read_frame(frame: Any, name: str, needed: Sequence[str], optional: Sequence[
 
 
 def _read_text(path: Path) -> str:
-    try:
-        with path.open("rb") as file:
-            data = file.read(MOST_BYTES + 1)
-    except OSError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
+    data = read_start(path, MOST_BYTES + 1)
     if len(data) > MOST_BYTES:
         raise InputError(f"{path} is larger than {MOST_BYTES // 2**20} MiB, the limit. Keep fewer rows or columns.")
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):

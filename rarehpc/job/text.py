@@ -30,11 +30,7 @@ _HINTS = {
 
 def read_toml(path: Path) -> tuple[str, dict[str, Any]]:
     """The text of a file, and its tables."""
-    try:
-        with path.open("rb") as file:
-            data = file.read(MOST_BYTES + 1)
-    except OSError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
+    data = read_start(path, MOST_BYTES + 1)
     if len(data) > MOST_BYTES:
         raise InputError(f"{path} is larger than 1 MiB, the limit for a job file. Keep data in a file of its own.")
     text = data.decode(encoding_of(data), errors="replace").replace("\r\n", "\n").replace("\r", "\n")
@@ -45,6 +41,14 @@ def read_toml(path: Path) -> tuple[str, dict[str, Any]]:
     if _UNREADABLE in repr(tables):  # in a comment it does no harm
         raise InputError(f"{path} has letters in an unknown encoding. Save it as UTF-8.")
     return text, tables
+
+
+def read_start(path: Path, most_bytes: int) -> bytes:
+    try:
+        with path.open("rb") as file:
+            return file.read(most_bytes)
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
 
 
 def portable_path(value: Any, where: str) -> Any:
