@@ -2,7 +2,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 READY := $(VENV)/.ready
 PEERS := $(VENV)/peers
-BENCHMARKS ?= flow_cell estimators farming scale many_workers
+BENCHMARKS ?= flow_cell estimators farming scale many_workers learning_race
 
 .PHONY: env demo test test-slow test-slurm lint validate bench lock
 
@@ -20,7 +20,7 @@ test: $(READY)
 	$(BIN)/pytest --numprocesses 2 --dist worksteal $(ARGS)
 
 test-slow: $(READY)
-	$(BIN)/pytest -m slow $(ARGS)
+	$(BIN)/pytest -m slow --numprocesses 2 --dist worksteal $(ARGS)
 
 test-slurm: $(READY)
 	scripts/test-slurm.sh $(BIN)/python $(ARGS)
@@ -42,7 +42,7 @@ bench: $(READY) $(PEERS)
 $(PEERS): $(READY)
 	$(BIN)/uv venv --quiet --clear --python "$$(scripts/find-python.sh 3.12 3.11)" $@
 	$(BIN)/uv pip install --quiet --python $@/bin/python \
-		"openturns>=1.25,<2" rareeventestimation==0.3.0 "numpy<2" setuptools threadpoolctl
+		"openturns>=1.25,<2" rareeventestimation==0.3.0 "pystra[al]>=2,<3" "numpy<2" setuptools threadpoolctl
 
 lock:
 	test -x $(BIN)/uv || $(MAKE) env
