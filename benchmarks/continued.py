@@ -35,8 +35,8 @@ def measure(folder: Path, kind: str, repetitions: int, workers: int) -> bool:
         paid, used = paid + len(rh.open_solves(store)), used + int(results.calls[-1].sum())
     share = covered / runs
     # The results of one run's later goals are not independent, so only the runs count towards the error.
-    error = math.sqrt(share * (1 - share) / (len(PROBLEMS) * repetitions))
-    print(f"standard error of the next share: at most {error:.3f}")
+    error = math.sqrt(0.95 * 0.05 / (len(PROBLEMS) * repetitions))
+    print(f"standard error of the next share, if intervals are true: {error:.3f}")
     holds = report(f"{kind}: share of continued runs whose interval holds", share, ">= 0.9", share >= 0.9)
     return report(f"{kind}: solves paid over solves used", paid / used, "1", paid == used) and holds
 
