@@ -21,7 +21,7 @@ _SPOT_CHECKS = 0.25  # the share of the solves that go where the surrogate is su
 _HEAVIEST = 3.0  # spot checks treat a sample as at most this many typical failures
 _BLUNDER = 4.0  # a margin at which a wrong sign disproves the claimed doubt
 _HARMLESS = 0.03  # a correction, as a share of P
-_UNSEEN = 0.3  # the error, in shares of one solve, that an audit with no wrong sign may still have
+UNSEEN = 0.3  # the error, in shares of one solve, that an audit with no wrong sign may still have
 _KEPT_FAILURES = 2000
 
 
@@ -57,7 +57,7 @@ class Outlook:
         deviations, roots = np.sqrt(self.variances), np.sqrt(costs)
         # The doubt adds to P where it is noise, and not where it is ignorance, so P is taken to lie between.
         scale = math.sqrt(min(self.probability / max(self.guess, 1e-300), 1e12)) / cov
-        return np.maximum(deviations / roots * (deviations @ roots) * scale**2, 2 * _UNSEEN / cov)
+        return np.maximum(deviations / roots * (deviations @ roots) * scale**2, 2 * UNSEEN / cov)
 
 
 @dataclass(frozen=True)
@@ -109,7 +109,7 @@ def audit(pool: Pool, counts: list[int], surrogate: Surrogate, evidence: Evidenc
     expected = outlook.sampling_variance
     for (stage_weights, stage_margins, factors), inflation in zip(stages, inflations, strict=True):
         expected += float(outlook.risks(stage_weights, stage_margins / inflation) @ factors) / len(pool)
-    variance = max(float(np.var(terms)), expected) / len(pool) + (_UNSEEN / len(rows)) ** 2
+    variance = max(float(np.var(terms)), expected) / len(pool) + (UNSEEN / len(rows)) ** 2
     return Audit(
         float(terms.mean()) * outlook.probability,
         outlook.guess or outlook.probability,

@@ -211,4 +211,6 @@ class Learner:
         if estimate.cov <= rel_error and not self._verdict.is_contradicted:
             return estimate
         trace.warn(advice(self._plan.calls_needed(), rel_error))
-        return replace(estimate, status="budget") if estimate.status == "converged" else estimate
+        if estimate.status != "converged":
+            return estimate
+        return replace(self._verdict.steadied(estimate), status="budget")

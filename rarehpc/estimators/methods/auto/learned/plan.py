@@ -8,7 +8,7 @@ from scipy.special import ndtr
 
 from rarehpc.arrays import Floats
 from rarehpc.estimators.methods.auto.budget import Budget, usual_calls
-from rarehpc.estimators.methods.auto.learned.audit import Outlook
+from rarehpc.estimators.methods.auto.learned.audit import UNSEEN, Outlook
 from rarehpc.model.problem import Shape
 
 FEW_INPUTS = 12
@@ -142,7 +142,9 @@ class Plan:
     def pool_size(self, outlook: Outlook, counts: list[int]) -> int:
         """So many free samples that their own error is small beside the audit's."""
         of_audit = math.sqrt(np.sum(np.divide(outlook.variances, counts)))
-        cov = max(min(0.01 if self.spends_all else 1, self._budget.rel_error / 4), of_audit / 4)
+        cov = max(
+            min(0.01 if self.spends_all else 1, self._budget.rel_error / 4), of_audit / 4, UNSEEN / counts[-1] / 2
+        )
         # Where the weights vary much, a small pool shows less than their variance.
         variance = max(outlook.sampling_variance, outlook.sampling_variance**2 / 2)
         largest = min(self._largest_pool * (4 if self._shape.dim > FEW_INPUTS else 1), _POOL_NUMBERS / self._shape.dim)

@@ -10,6 +10,7 @@ from rarehpc.estimators.methods.auto.learned.chart import Pool
 from rarehpc.estimators.protocol import Estimate
 from rarehpc.estimators.uncertainty import Z95, lognormal, with_failures
 
+_NOISY, _GUESS_COV = 0.15, 0.25  # the CoV of an audit, and the one that an unproven surrogate is credited with
 _DISAGREEMENT = 3.0  # standard errors
 
 
@@ -57,6 +58,19 @@ class Verdict:
         high = min(max(skewed.interval[1], probability + Z95 * deviation), 1.0)
         last = self._audits[-1]
         return with_failures(replace(skewed, interval=(low, high)), last.failures, last.log_weights)
+
+    def steadied(self, estimate: Estimate) -> Estimate:
+        """For a run that ends far from its accuracy. So noisy an audit says less than the surrogate's own guess does,
+        so the two are weighted by their precision. The interval only grows."""
+        if not self._audits or self.is_contradicted:
+            return estimate
+        (probability, variance), guess = self._pooled(), min(self._audits[-1].guess, 1.0)
+        if variance < (_NOISY * guess) ** 2:
+            return estimate
+        share = 1 / (1 + variance / (_GUESS_COV * guess) ** 2)
+        steady = min(share * probability + (1 - share) * guess, 1.0)
+        interval = min(estimate.interval[0], steady), max(estimate.interval[1], steady)
+        return replace(estimate, probability=steady, interval=interval)
 
     def _pooled(self) -> tuple[float, float]:
         variances = np.array([max(one.variance, 1e-300) for one in self._audits])
