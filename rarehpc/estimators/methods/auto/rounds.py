@@ -20,9 +20,6 @@ _COARSE_PILOTS = 4
 _ROUNDS = 8
 _PATIENCE = 3.0  # a round that is under way goes on until its variance is this much worse
 _FIRST_VARIANCE = 3.0  # of one term over the squared mean, that ends the adaptation; it doubles with each round
-_ROUGH_VARIANCE = 12.0  # where a fitted density has shown more, the weights have a heavy tail
-_ROUGH_PATIENCE = 10.0
-_GENEROSITY = 1.5  # under a heavy tail, a small tally shows less than the true variance
 _DOUBTFUL_VARIANCE = 40.0
 _BATCH_NUMBERS = 2**22
 _KEPT_POINTS = 1000
@@ -76,7 +73,7 @@ class _Tally:
 class Rounds:
     def __init__(self, fitter: Fitter, drawer: Drawer, budget: Budget, trace: Trace) -> None:
         self._fitter, self._drawer, self._budget, self._trace = fitter, drawer, budget, trace
-        self._number, self._is_rough = 0, False
+        self._number = 0
         self._passed: tuple[Density, _Tally] | None = None
 
     @property
@@ -97,20 +94,13 @@ class Rounds:
                 if not self._drawer.calibrate((yield from self._draw(density, tally, size))):
                     return None
                 is_last = self._number > 0 and tally.variance <= allowed_variance
-                if is_last and self._is_rough:
-                    # This tally passed by looking good, as would any that stopped as soon as it did. Under heavy
-                    # tails both are low on average, so a fresh one is drawn, of a size that is fixed now.
-                    expected = _GENEROSITY * min(allowed_variance, 2 * tally.variance)
-                    tally = _Tally(is_exact=True)
-                    yield from self._draw(density, tally, max(math.ceil(expected / self._rel_error**2), size))
-                elif is_last and not tally.is_exact:
+                if is_last and not tally.is_exact:
                     tally = _Tally(is_exact=True)
                     yield from self._draw(density, tally, size)
             else:
                 (density, tally), is_last, self._passed = self._passed, True, None
             if is_last:
-                patience = _ROUGH_PATIENCE if self._is_rough else _PATIENCE
-                is_last = yield from self._finish(density, tally, patience * allowed_variance)
+                is_last = yield from self._finish(density, tally, _PATIENCE * allowed_variance)
             unseen = self._unseen_witness(density, tally)
             figures = {"samples": len(tally.terms), "probability": tally.terms.mean(), "cov": tally.cov}
             self._trace.step("importance", **figures, tail_index=tally.tail_index, **self._fitter.describe(density))
@@ -126,7 +116,6 @@ class Rounds:
                 yield from self._fitter.investigate(unseen)
             if tally.heaviest is not None and tally.is_heavy(self._rel_error) and tally.variance > 2 * _FIRST_VARIANCE:
                 yield from self._fitter.investigate(tally.heaviest)
-            self._is_rough |= self._number > 0 and tally.variance > _ROUGH_VARIANCE
             self._number += 1
         return None
 
