@@ -1,7 +1,9 @@
 """The command of a SLURM worker job: Dask's worker, with the settings of a local one."""
 
 import argparse
+import ctypes
 import os
+import signal
 import socket
 import subprocess
 import sys
@@ -11,6 +13,7 @@ from urllib.parse import urlsplit
 from rarehpc.cluster.ranks.layout import Layout
 from rarehpc.errors import RarehpcError
 
+_SET_PARENT_DEATH_SIGNAL = 1  # of Linux's prctl
 DASK_CONFIG: dict[str, Any] = {
     "distributed.scheduler.allowed-failures": 0,  # the dispatcher retries, and finds the guilty solve
     "distributed.scheduler.worker-ttl": None,  # a long solve may hold the GIL; see liveness.py
@@ -62,8 +65,13 @@ def _start_ranks(layout: Layout, host: str) -> None:
 def _run_side_by_side(names: list[str]) -> None:
     """One process for each. The first to end takes the job along, which is then replaced whole."""
     for name in names:
-        subprocess.Popen([*sys.orig_argv, "--name", name, "--nworkers", "1"])
+        subprocess.Popen([*sys.orig_argv, "--name", name, "--nworkers", "1"], preexec_fn=_die_with_parent)
     sys.exit(os.waitstatus_to_exitcode(os.wait()[1]))
+
+
+def _die_with_parent() -> None:
+    """A SLURM without cgroups loses sight of an orphan, so one that hangs while closing would stay for good."""
+    ctypes.CDLL(None).prctl(_SET_PARENT_DEATH_SIGNAL, int(signal.SIGKILL))
 
 
 def _address_towards(scheduler: str) -> str:
