@@ -68,6 +68,7 @@ def test_nothing_is_overwritten(capfd):
     assert len(load_job("new/my study/job.toml").cases) == 2
 
 
+@pytest.mark.slow
 def test_python_builds_its_state_once_in_each_worker(capfd, folder):
     command(capfd, "init")
     np.testing.assert_allclose(rh.load_problem("model.py").evaluate(U), MARGINS, atol=1e-6)

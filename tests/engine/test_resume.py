@@ -122,6 +122,7 @@ def test_a_running_study_is_readable_locked_and_can_be_cancelled(capfd):
     assert "stopped" in command(capfd, "status", "out.zarr")[1]
 
 
+@pytest.mark.slow
 def test_sigkill_repeats_only_the_last_moments():
     write_study(repetitions=1, delay=0.01, cluster='kind = "local"\nworkers = 2', method='name = "sis"')
     with started("run", "job.toml") as study:
@@ -167,6 +168,7 @@ def lock_texts():
             continue
 
 
+@pytest.mark.slow
 def test_a_full_disk_gives_a_clear_error_and_a_store_that_resumes():
     write_study(repetitions=3)
     Path("disk").mkdir()

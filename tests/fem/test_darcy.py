@@ -30,6 +30,7 @@ def direct(permeability):
     return (psi / (psi @ matrix @ psi)).reshape(n + 1, n + 1)
 
 
+@pytest.mark.slow
 def test_deep_failures_and_wide_inputs_match_the_direct_solution(monkeypatch):
     problem = rh.load_problem("flow-cell")
     failures = rh.estimate(rh.load_problem("flow-cell", finest_level=1, fixed_dim=True), "sus", seed=0).failure_samples

@@ -41,6 +41,7 @@ def scheduler():
 
 
 @pytest.mark.parametrize("placement", ["client", "workers", "auto"])
+@pytest.mark.slow
 def test_estimates_depend_on_neither_workers_nor_placement(scheduler, placement):
     write("job.toml", SWEEP)
     expected = run(store="serial.zarr")
@@ -113,6 +114,7 @@ def test_a_changed_seed_or_problem_file_is_refused():
 
 
 @pytest.mark.parametrize("placement", ["client", "workers"])
+@pytest.mark.slow
 def test_a_repetition_that_raises_is_recorded_and_the_others_finish(scheduler, placement):
     write_study(repetitions=30, problem='trouble = "raise"')
     with pytest.raises(rh.RarehpcError, match="ended in an error"):
@@ -132,6 +134,7 @@ def test_a_repetition_that_raises_is_recorded_and_the_others_finish(scheduler, p
     assert_same_as_undisturbed()
 
 
+@pytest.mark.slow
 def test_a_solve_that_kills_its_worker_ends_as_an_error():
     cluster = 'kind = "local"\nworkers = 2\nplacement = "client"'
     write_study(
@@ -144,6 +147,7 @@ def test_a_solve_that_kills_its_worker_ends_as_an_error():
     assert set(status[1]) == {"converged", "error"}
 
 
+@pytest.mark.slow
 def test_a_slow_task_holds_up_only_its_own_repetitions():
     cluster = 'kind = "local"\nworkers = 2\nplacement = "client"'
     # Each request outlasts a task, so that a task holds pieces of two repetitions at most.
@@ -168,6 +172,7 @@ def test_a_worker_that_cannot_build_the_problem_ends_the_run(scheduler):
         run(**scheduler)
 
 
+@pytest.mark.slow
 def test_a_script_needs_no_main_guard():
     write_study(cluster='kind = "local"\nworkers = 2')
     write("script.py", "import rarehpc\nprint('once', int(rarehpc.run_study('job.toml').done.sum()))")

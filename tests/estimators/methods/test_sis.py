@@ -37,6 +37,7 @@ def test_too_few_chains_for_the_components_warn():
     assert not any("chains per component" in warning for warning in enough.warnings)
 
 
+@pytest.mark.slow
 def test_many_steps_in_many_dimensions_add_no_bias():
     problem = rh.load_problem("linear", dim=150)
     assert_mean_is(repeat(problem, "sis", 16, target_cov=0.25), problem.reference, allowed_bias=0)
