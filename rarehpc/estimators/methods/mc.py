@@ -6,7 +6,7 @@ import numpy as np
 from numpy.random import Generator
 from pydantic import Field
 
-from rarehpc.estimators.protocol import Estimation, Options, Positive, Request, Trace
+from rarehpc.estimators.protocol import Asking, Estimation, Options, Positive, Request, Trace
 from rarehpc.estimators.uncertainty import binomial, with_failures
 from rarehpc.model.problem import Shape
 
@@ -21,27 +21,46 @@ class MonteCarloOptions(Options):
     target_cov: Positive | None = None
 
 
+class FailureCount:
+    """Plain samples so far. It keeps `trace.so_far` current."""
+
+    def __init__(self, shape: Shape, rng: Generator, trace: Trace) -> None:
+        self._shape, self._rng, self._trace = shape, rng, trace
+        self._kept = np.empty((0, shape.dim))
+        self.drawn = self._failures = 0
+
+    def draw_batch(self, most: int, may_stop_early: bool) -> Asking[None]:
+        """As many as memory allows or, so that an early stop wastes few, a number that grows with the count."""
+        size = min(max(_BATCH_NUMBERS // self._shape.dim, 1), most)
+        if may_stop_early:
+            size = min(size, max(_FIRST_BATCH, self.drawn // 4))
+        yield from self.draw(max(size, 1))  # one past the budget ends the run as such
+
+    def draw(self, size: int) -> Asking[None]:
+        points = self._rng.standard_normal((size, self._shape.dim))
+        failed = (yield Request(points, self._shape.finest)) <= 0
+        self.drawn += size
+        self._failures += int(failed.sum())
+        self._kept = np.concatenate([self._kept, points[failed][: _KEPT_FAILURES - len(self._kept)]])
+        counted = binomial(self._failures, self.drawn)
+        self._trace.so_far = with_failures(counted, self._kept, np.zeros(len(self._kept)))
+
+    def record(self) -> None:
+        self._trace.step("batch", samples=self.drawn, failures=self._failures)
+
+
 def monte_carlo(shape: Shape, options: MonteCarloOptions, rng: Generator, trace: Trace) -> Estimation:
     """Counts failures in batches, so memory does not grow with `samples`. `target_cov` may stop it early."""
     limit = min(options.samples, options.max_calls or options.samples)
-    drawn = failures = recorded = 0
-    kept = np.empty((0, shape.dim))
-    while drawn < options.samples:
-        size = min(max(_BATCH_NUMBERS // shape.dim, 1), limit - drawn)
-        if options.target_cov:
-            size = min(size, max(_FIRST_BATCH, drawn // 4))
-        points = rng.standard_normal((max(size, 1), shape.dim))  # one past the budget ends the run as such
-        failed = (yield Request(points, shape.finest)) <= 0
-        drawn, failures = drawn + size, failures + int(failed.sum())
-        kept = np.concatenate([kept, points[failed][: _KEPT_FAILURES - len(kept)]])
-        trace.so_far = with_failures(binomial(failures, drawn), kept, np.zeros(len(kept)))
-
+    count, recorded = FailureCount(shape, rng, trace), 0
+    while count.drawn < options.samples:
+        yield from count.draw_batch(limit - count.drawn, may_stop_early=bool(options.target_cov))
         is_precise = trace.so_far.cov <= (options.target_cov or -1)
-        if is_precise or drawn == limit or drawn - recorded >= limit / _RECORDED_BATCHES:
-            trace.step("batch", samples=drawn, failures=failures)
-            recorded = drawn
+        if is_precise or count.drawn == limit or count.drawn - recorded >= limit / _RECORDED_BATCHES:
+            count.record()
+            recorded = count.drawn
         if is_precise:
             return trace.so_far
     if options.target_cov:
-        trace.warn(f"target_cov = {options.target_cov} was not reached with {drawn} samples. Raise samples.")
+        trace.warn(f"target_cov = {options.target_cov} was not reached with {count.drawn} samples. Raise samples.")
     return trace.so_far

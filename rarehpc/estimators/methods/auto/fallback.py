@@ -7,54 +7,37 @@ import numpy as np
 from numpy.random import Generator
 
 from rarehpc.estimators.methods.auto.budget import Budget
+from rarehpc.estimators.methods.mc import FailureCount
 from rarehpc.estimators.methods.sus import SubsetOptions, subset_simulation
-from rarehpc.estimators.protocol import Asking, Estimate, Estimation, Request, Trace
-from rarehpc.estimators.uncertainty import binomial, lognormal, with_failures
+from rarehpc.estimators.protocol import Asking, Estimate, Estimation, Trace
+from rarehpc.estimators.uncertainty import lognormal
 from rarehpc.model.problem import Shape
 
 _SAMPLES = 4000
 _MOST_NUMBERS = 2**23
 _FEWEST_RUNS = 8
-_FIRST_BATCH = 1000
-_BATCH_NUMBERS = 2**21
-_KEPT_FAILURES = 1000
 
 
 def count_failures(shape: Shape, budget: Budget, rng: Generator, trace: Trace) -> Estimation:
     """Plain Monte Carlo, in batches that grow with the count."""
-    counter = _Counter(shape, rng, trace)
+    counter = FailureCount(shape, rng, trace)
     while True:
-        size = min(max(_FIRST_BATCH, counter.drawn // 4), max(_BATCH_NUMBERS // shape.dim, 1), budget.calls_left)
-        yield from counter.draw(max(size, 1))  # one past the budget ends the run as such
+        yield from counter.draw_batch(budget.calls_left, may_stop_early=True)
+        counter.record()
         if budget.is_reached_by(trace.so_far.cov):
             return trace.so_far
 
 
 def count_to_the_end(shape: Shape, budget: Budget, rng: Generator, trace: Trace) -> Asking[Estimate | None]:
     """Plain Monte Carlo with all of a tiny budget. None if the run goes on to a later goal."""
-    counter = _Counter(shape, rng, trace)
+    counter = FailureCount(shape, rng, trace)
     yield from counter.draw(max(budget.calls_left, 1))
+    counter.record()
     if budget.is_reached_by(trace.so_far.cov):
         return trace.so_far
     yield from counter.draw(1)  # past the budget, unless a later goal has a larger one
+    counter.record()
     return None
-
-
-class _Counter:
-    def __init__(self, shape: Shape, rng: Generator, trace: Trace) -> None:
-        self._shape, self._rng, self._trace = shape, rng, trace
-        self._kept = np.empty((0, shape.dim))
-        self.drawn = self._failures = 0
-
-    def draw(self, count: int) -> Asking[None]:
-        points = self._rng.standard_normal((count, self._shape.dim))
-        failed = (yield Request(points, self._shape.finest)) <= 0
-        self.drawn += count
-        self._failures += int(failed.sum())
-        self._kept = np.concatenate([self._kept, points[failed][: _KEPT_FAILURES - len(self._kept)]])
-        counted = binomial(self._failures, self.drawn)
-        self._trace.so_far = with_failures(counted, self._kept, np.zeros(len(self._kept)))
-        self._trace.step("batch", samples=self.drawn, failures=self._failures)
 
 
 def repeat_subsets(shape: Shape, budget: Budget, rng: Generator, trace: Trace) -> Estimation:
