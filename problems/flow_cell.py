@@ -38,10 +38,10 @@ def problem(
 
 
 def level(cells: int, dim: int, backend: str, tracking: Tracking) -> rh.Level:
-    size = max(4, 2**15 // cells**2)  # of a batch whose fields stay in the cache
+    size = max(1 if backend == "native" else 4, 2**15 // cells**2)  # of a batch whose fields stay in the cache
 
     @cache  # once per process, and only where this level is evaluated
-    def set_up() -> tuple[list[ArrayMap], ArrayMap]:
+    def set_up() -> tuple[list[ArrayMap], Callable[..., np.ndarray]]:
         field = rh.ExponentialField(CORRELATION_LENGTH, dim)
         near, far = (np.arange(cells) + 1 / 3) / cells, (np.arange(cells) + 2 / 3) / cells
         at_centroids = [field.on_grid(x=far, y=near), field.on_grid(x=near, y=far)]  # lower, upper triangles
@@ -51,10 +51,8 @@ def level(cells: int, dim: int, backend: str, tracking: Tracking) -> rh.Level:
         at_centroids, solve = set_up()
         times = []
         for batch in np.split(u, range(size, len(u), size)):
-            permeability = np.empty((len(batch), 2, cells, cells))
-            for triangle, field in enumerate(at_centroids):
-                np.exp(field(batch), out=permeability[:, triangle])
-            times.append(fem.travel_time(solve(permeability), tracking))
+            log_permeability = np.stack([field(batch) for field in at_centroids], axis=1)
+            times.append(fem.travel_time(solve(log_permeability, is_logarithm=True), tracking))
         return np.concatenate(times) - SHORTEST_TIME
 
     return rh.Level(g, dim, cost=cells**2)

@@ -90,9 +90,4 @@ def dolfinx_solver(cells: int) -> ArrayMap:
     ends = [dolfinx.fem.dirichletbc(1.0, nodes[:1], space), dolfinx.fem.dirichletbc(0.0, nodes[-1:], space)]
     solver = fem.RepeatedSolver(a * v.dx(0) * w.dx(0) * ufl.dx, dolfinx.fem.Constant(mesh, 0.0) * w * ufl.dx, ends)
     element = (a.function_space.tabulate_dof_coordinates()[:, 0] * cells).astype(int)
-
-    def last_slope(coefficient: np.ndarray) -> float:
-        a.x.array[:] = coefficient[element]
-        return -cells * solver.solve().x.array[nodes[-2]]
-
-    return lambda coefficients: np.array([last_slope(row) for row in coefficients])
+    return lambda coefficients: -cells * solver.solve_batch({a: coefficients[:, element]})[:, nodes[-2]]

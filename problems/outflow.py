@@ -123,10 +123,7 @@ def dolfinx_solver(cells: int) -> Solver:
     triangles = tuple(np.array([up > right, row, column], dtype=int))
 
     def solve(permeability: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        pressure = np.empty((len(permeability), cells + 1, cells + 1))
-        for sample, values in enumerate(permeability):
-            a.x.array[:] = values[triangles]
-            pressure[sample] = solver.solve().x.array[nodes]
+        pressure = solver.solve_batch({a: permeability[:, *triangles]})[:, nodes]
         return energies(permeability, pressure).sum(axis=(1, 2, 3)), pressure
 
     return solve

@@ -1,6 +1,5 @@
 """A heated part with a random conductivity and a cold rim fails if it gets hotter than the limit."""
 
-from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -21,22 +20,22 @@ def problem(mesh_file: str = "", limit: float = 0.15) -> rh.Problem:
     else:
         mesh = dolfinx.mesh.create_unit_square(MPI.COMM_SELF, 12, 12)
     conductivity = dolfinx.fem.Function(dolfinx.fem.functionspace(mesh, ("DG", 0)))
+    space = dolfinx.fem.functionspace(mesh, ("Lagrange", 1))
+    t, v = ufl.TrialFunction(space), ufl.TestFunction(space)
+    facets = dolfinx.mesh.locate_entities_boundary(mesh, mesh.topology.dim - 1, lambda x: np.isfinite(x[0]))
+    rim = dolfinx.fem.locate_dofs_topological(space, mesh.topology.dim - 1, facets)
+    a = conductivity * ufl.dot(ufl.grad(t), ufl.grad(v)) * ufl.dx
+    solver = fem.RepeatedSolver(a, v * ufl.dx, [dolfinx.fem.dirichletbc(0.0, rim, space)])
 
-    @cache  # compiled on first use, once in each worker
-    def solver() -> fem.RepeatedSolver:
-        space = dolfinx.fem.functionspace(mesh, ("Lagrange", 1))
-        t, v = ufl.TrialFunction(space), ufl.TestFunction(space)
-        mesh.topology.create_connectivity(mesh.topology.dim - 1, mesh.topology.dim)
-        facets = dolfinx.mesh.exterior_facet_indices(mesh.topology)
-        rim = dolfinx.fem.locate_dofs_topological(space, mesh.topology.dim - 1, facets)
-        a = conductivity * ufl.dot(ufl.grad(t), ufl.grad(v)) * ufl.dx
-        return fem.RepeatedSolver(a, v * ufl.dx, [dolfinx.fem.dirichletbc(0.0, rim, space)])
+    def g(x: np.ndarray) -> np.ndarray:
+        return limit - solver.solve_batch({conductivity: x}).max(axis=1)
 
-    def g(x: np.ndarray) -> float:
-        conductivity.x.array[:] = x
-        return limit - solver().solve().x.array.max()
+    def gradient(x: np.ndarray) -> np.ndarray:  # optional; it saves `auto` a solve for each term of the field
+        heat = solver.solve_batch({conductivity: x})
+        hottest = np.arange(heat.shape[1]) == heat.argmax(axis=1, keepdims=True)
+        return -solver.gradient_batch({conductivity: x}, hottest)[conductivity]
 
     points = conductivity.function_space.tabulate_dof_coordinates()
     field = rh.RandomField(points, "matern", length=0.4, marginal=rh.distribution("lognormal", mean=1, cov=0.3))
     data = [path for path in (file.with_suffix(".h5") for file in files) if path.exists()]
-    return rh.Problem(g, inputs={"conductivity": field}, vectorized=False, files=files + data)
+    return rh.Problem(g, inputs={"conductivity": field}, gradient=gradient, files=files + data)

@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from rarehpc.fem.batch_solving import BatchSolver
     from rarehpc.fem.darcy import solve_darcy
-    from rarehpc.fem.dolfinx_solving import RepeatedSolver
     from rarehpc.fem.dolfinx_support import compile_form, import_dolfinx, require_dolfinx
     from rarehpc.fem.mixed_darcy import MixedDarcy
     from rarehpc.fem.nystrom import nystrom_modes
+    from rarehpc.fem.repeated import RepeatedSolver
     from rarehpc.fem.tracking import travel_time
 
 __all__ = [
@@ -28,7 +28,7 @@ __all__ = [
 _HOMES = {
     "BatchSolver": "batch_solving",
     "MixedDarcy": "mixed_darcy",
-    "RepeatedSolver": "dolfinx_solving",
+    "RepeatedSolver": "repeated",
     "compile_form": "dolfinx_support",
     "import_dolfinx": "dolfinx_support",
     "nystrom_modes": "nystrom",

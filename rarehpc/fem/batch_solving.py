@@ -8,8 +8,9 @@ from scipy import sparse
 
 from rarehpc.arrays import Floats, Indices
 from rarehpc.errors import InputError, ModelError
+from rarehpc.fem.batches.direct import Direct
+from rarehpc.fem.batches.entries import Entries
 from rarehpc.fem.dolfinx_support import compiled, import_dolfinx
-from rarehpc.fem.sparse_ldl import elimination_order, factor_pattern, solve_batch
 
 
 class BatchSolver:
@@ -44,12 +45,11 @@ class BatchSolver:
         self._components = strains.shape[1]
         self._strain = _rows(strains.reshape(-1, dofs.shape[1]), np.repeat(dofs, self._components, 0), len(self.load))
 
-        touched = _rows(np.ones(dofs.shape), dofs, len(self.load))
-        connections = touched.T @ touched
-        free = np.setdiff1d(np.arange(len(self.load)), np.asarray(fixed))
-        self._unknowns = free[elimination_order(connections[free][:, free])]
-        self._pattern = factor_pattern(connections[self._unknowns][:, self._unknowns])
-        self._assembly = self._assembly_map(self._weights[:, None, None] * (strains.mT @ strains), dofs)
+        stiffness = self._weights[:, None, None] * (strains.mT @ strains)
+        terms = np.broadcast_arrays(dofs[:, :, None], dofs[:, None], np.arange(len(dofs))[:, None, None], stiffness)
+        rows, columns, points, shares = map(np.ravel, terms)
+        entries = Entries.summed(len(self.load), rows, columns, points, shares, len(dofs))
+        self._direct = Direct(entries, np.setdiff1d(np.arange(len(self.load)), np.asarray(fixed)))
 
     def strain_at(self, point: int) -> Floats:
         """The matrix that maps a solution to its strain at `points[point]`. Its rows are adjoint loads."""
@@ -65,28 +65,16 @@ class BatchSolver:
             )
         if c.size and not 0 < c.min() <= c.max() < np.inf:
             raise InputError("coefficients must be positive and finite at every point.")
-        solutions = np.zeros((len(c), *f.shape))
-        solve_batch(self._pattern, self._assembly, c, f, self._unknowns, solutions)
+        solutions = np.zeros((len(f), len(c), len(self.load)))
+        self._direct.solve(c, f[:, None].copy(), solutions)
         if not np.isfinite(solutions).all():
             raise ModelError("The linear solve failed. Check that the loads are finite and `fixed` fixes the solution.")
-        return solutions
+        return np.ascontiguousarray(solutions.swapaxes(0, 1))
 
     def sensitivity(self, solutions: Floats, adjoints: Floats) -> Floats:
         """The derivative of (adjoint load) . solution by the coefficient at each point, one row per sample."""
         products = (self._strain @ solutions.T) * (self._strain @ adjoints.T)
         return -self._weights * products.reshape(len(self.points), self._components, -1).sum(axis=1).T
-
-    def _assembly_map(self, stiffness: Floats, dofs: Indices) -> tuple[Indices, Indices, Floats]:
-        """The CSR matrix from coefficients to the factor's entries, given each point's share of the stiffness."""
-        count = len(self._unknowns)
-        place = np.full(len(self.load), -1)
-        place[self._unknowns] = np.arange(count)
-        row, column = np.broadcast_arrays(place[dofs][:, :, None], place[dofs][:, None, :])
-        kept = (row >= column) & (column >= 0)
-        keys = np.repeat(np.arange(count), np.diff(self._pattern.starts)) * count + self._pattern.rows
-        entries = np.searchsorted(keys, column[kept] * count + row[kept])
-        matrix = sparse.csr_array((stiffness[kept], (entries, np.nonzero(kept)[0])), shape=(len(keys), len(dofs)))
-        return matrix.indptr.astype(np.int32), matrix.indices.astype(np.int32), matrix.data
 
 
 def _rows(values: Floats, columns: Indices, width: int) -> Any:

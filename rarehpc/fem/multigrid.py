@@ -1,10 +1,8 @@
-"""Multigrid-preconditioned conjugate gradients for the five-point system of div(k grad psi) = 0.
+"""Multigrid-preconditioned conjugate gradients for div(k grad psi) = 0 on the grids of grids.py.
 
-psi is 0 at the bottom of the unit square, 1 at the top and free on the sides. LANES samples are solved
-at once. Every array has shape (rows, LANES) and holds all grids of the hierarchy one after another.
-On a grid of n x n squares, node (i, j) is row `first + j * (n + 2) + i`: one spare column between grid
-lines, with conductance 0, lets the free sides use the interior stencil. `east[k]` and `north[k]` are
-the conductances of the edges that leave node k in those directions.
+psi is 0 at the bottom of the unit square, 1 at the top and free on the sides. A red node has only black neighbours, so
+the red ones are eliminated, and conjugate gradients run on the black alone, in double precision. The V-cycle only
+steers the search, so it is in single precision. It smooths by Gauss-Seidel, red then black on the way down, and back.
 """
 
 from typing import NamedTuple
@@ -13,259 +11,257 @@ import numpy as np
 
 from rarehpc.arrays import Floats, Indices
 from rarehpc.fem.compiling import kernel
-from rarehpc.fem.lanes import LANES, load, splat, store
+from rarehpc.fem.grids import (
+    Grid,
+    Matrix,
+    energy,
+    grid_at,
+    inflow,
+    length_up_to,
+    pull,
+    set_coarse_edges,
+    set_finest_edges,
+    set_matrix,
+    set_resistances,
+    split,
+    staggered_zeros,
+)
+from rarehpc.fem.runs import RUN, double, filled, get, put, put_interleaved, total
 
-_RED, _BLACK = 0, 1  # the parity of i + j
-_CACHE_LINE = 64
 
+class Cycle(NamedTuple):
+    """Single precision, for all grids. `natural` has one grid at a time."""
 
-class Work(NamedTuple):
-    """Fine grids are limited by memory traffic, so z and p, which only steer the search, are single precision."""
-
-    east: Floats
-    north: Floats
+    matrix: Matrix
     r: Floats
-    x: Floats
     z: Floats
+    natural: Floats
+    edges: Floats  # east and north of two grids, in natural order
+
+
+class Search(NamedTuple):
+    """Double precision, for the finest grid. q is minus the matrix times p."""
+
+    matrix: Matrix
+    x: Floats
+    r: Floats
     p: Floats
+    q: Floats
+    halves: Floats
+    edges: Floats
 
 
-def new_work(rows: int) -> Work:
-    return Work(*(_aligned_zeros(rows, np.dtype(kind)) for kind in "ddddff"))
-
-
-def _aligned_zeros(rows: int, dtype: np.dtype) -> Floats:
-    """Zeros that start on a cache line, so that no SIMD load straddles two."""
-    padded = np.zeros(rows * LANES + _CACHE_LINE // dtype.itemsize, dtype)
-    start = -padded.ctypes.data % _CACHE_LINE // dtype.itemsize
-    return padded[start : start + rows * LANES].reshape(rows, LANES)
-
-
-def hierarchy(cells: int) -> tuple[Indices, Indices]:
-    """The squares per side of each grid, finest first, and each grid's first row, then the row count."""
-    sizes = [cells]
-    while sizes[-1] % 2 == 0 and sizes[-1] > 2:
-        sizes.append(sizes[-1] // 2)
-    return np.array(sizes), np.cumsum([1] + [(n + 2) * (n + 2) for n in sizes])
+def new_work(grids: Indices) -> tuple[Search, Cycle]:
+    finest, every = length_up_to(grids[0]), length_up_to(grids[-1])
+    doubles = [(finest, np.float64)] * 7 + [(2 * finest, np.float64)] * 2
+    *search, halves, edges, east, north, inverse, r, z, natural, coarse_edges = staggered_zeros(
+        [*doubles, *[(every, np.float32)] * 6, (4 * finest, np.float32)]
+    )
+    return (
+        Search(Matrix(*search[:3]), search[3], search[4], search[5], search[6], halves, edges.reshape(2, -1)),
+        Cycle(Matrix(east, north, inverse), r, z, natural, coarse_edges.reshape(4, -1)),
+    )
 
 
 @kernel
-def _set_conductances(permeability: Floats, east: Floats, north: Floats, n: int, first: int) -> None:
-    """P1 stiffness of k = 1 / permeability: a triangle gives k / 2 to each of its two legs."""
-    width = n + 2
-    for j in range(n):
-        for lane in range(LANES):
-            # A short batch repeats its last sample.
-            sample = permeability[min(lane, len(permeability) - 1)]
-            from_left = 0.0
-            for i in range(n):
-                k = first + j * width + i
-                lower, upper = 0.5 / sample[0, j, i], 0.5 / sample[1, j, i]
-                east[k, lane] = lower + (east[k, lane] if j else 0.0)
-                east[k + width, lane] = upper
-                north[k, lane] = upper + from_left
-                from_left = lower
-            north[first + j * width + n, lane] = from_left
-
-
-@kernel
-def _coarse_edge(fine: Floats, k: int, along: int, across: int):  # type: ignore[no-untyped-def]
-    """Two halves in series, each the fine edge in parallel with half of both its neighbours."""
-    half = splat(0.5)
-    start = load(fine, k) + half * (load(fine, k - across) + load(fine, k + across))
-    k += along
-    end = load(fine, k) + half * (load(fine, k - across) + load(fine, k + across))
-    return start * end / (start + end)
-
-
-@kernel
-def _coarsen(east: Floats, north: Floats, n: int, first: int, coarse_first: int) -> None:
-    width, m = n + 2, n // 2
-    for j in range(m):
-        for i in range(m + 1):
-            k, coarse = first + 2 * (j * width + i), coarse_first + j * (m + 2) + i
-            store(north, coarse, _coarse_edge(north, k, width, 1))
-            if j > 0 and i < m:
-                store(east, coarse, _coarse_edge(east, k, 1, width))
-
-
-@kernel
-def _diagonal(east: Floats, north: Floats, k: int, width: int):  # type: ignore[no-untyped-def]
-    """Summed at each use: on fine grids, that is quicker than fetching it from memory."""
-    return (load(east, k) + load(east, k - 1)) + (load(north, k) + load(north, k - width))
-
-
-@kernel
-def _pull(east: Floats, north: Floats, z: Floats, k: int, width: int):  # type: ignore[no-untyped-def]
-    """Minus the off-diagonal part of the matrix times z, at node k."""
-    sideways = load(east, k) * load(z, k + 1) + load(east, k - 1) * load(z, k - 1)
-    return sideways + (load(north, k) * load(z, k + width) + load(north, k - width) * load(z, k - width))
-
-
-@kernel
-def _relax(east: Floats, north: Floats, r: Floats, z: Floats, n: int, first: int, j: int, colour: int) -> None:
-    """Gauss-Seidel on the nodes of one colour in grid line j."""
-    if 0 < j < n:
-        line = first + j * (n + 2)
-        for k in range(line + (j + colour) % 2, line + n + 1, 2):
-            store(z, k, (load(r, k) + _pull(east, north, z, k, n + 2)) / _diagonal(east, north, k, n + 2))
-
-
-@kernel
-def _descend(work: Work, n: int, first: int, coarse_first: int, alpha: Floats) -> None:
-    """Smooth from z = 0, red then black, and restrict the residual, which is left on red nodes only.
-
-    The stages trail each other by a grid line, so that the grid passes through the cache once. For the same
-    reason, the finest grid's r first takes the pending step `alpha` along p here; on others `alpha` is empty.
-    """
-    east, north, r, z, p = work.east, work.north, work.r, work.z, work.p
-    width, m = n + 2, n // 2
-    for j in range(1, n + 2):
-        if j < n and len(alpha):
-            for k in range(first + j * width, first + j * width + n + 1):
-                store(r, k, load(r, k) + load(alpha, 0) * _inflow(east, north, p, k, width))
-        if j < n:
-            for k in range(first + j * width + j % 2, first + j * width + n + 1, 2):
-                store(z, k, load(r, k) / _diagonal(east, north, k, width))
-        _relax(east, north, r, z, n, first, j - 1, _BLACK)
-        done = j - 2
-        if done < 1 or coarse_first < 0:
-            continue
-        line, coarse = first + done * width, coarse_first + done // 2 * (m + 2)
-        if done % 2 == 0:
-            for i in range(m + 1):
-                store(r, coarse + i, load(r, coarse + i) + _pull(east, north, z, line + 2 * i, width))
+def _set_matrices(search: Search, cycle: Cycle, grids: Indices) -> None:
+    fine = grid_at(grids, 0)
+    set_finest_edges(search.halves, fine, search.edges[0], search.edges[1])
+    set_matrix(search.edges[0], search.edges[1], fine, search.matrix)
+    for k in range(fine.red, fine.black + fine.count, RUN):
+        put(cycle.matrix.east, k, get(search.matrix.east, k))
+        put(cycle.matrix.north, k, get(search.matrix.north, k))
+        put(cycle.matrix.inverse, k, get(search.matrix.inverse, k))
+    for number in range(1, len(grids)):
+        grid, new = grid_at(grids, number), 2 * (number % 2)
+        east, north = cycle.edges[new], cycle.edges[new + 1]
+        if number == 1:
+            set_coarse_edges(search.edges[0], search.edges[1], fine, grid, east, north)
         else:
-            left = splat(0.0)
-            for i in range(m + 1):
-                right = _pull(east, north, z, line + 2 * i + 1, width) if i < m else splat(0.0)
-                share = splat(0.25) * (left + right)
-                store(r, coarse + i, load(r, coarse + i) + share if done > 1 else share)
-                store(r, coarse + m + 2 + i, share)
-                left = right
+            set_coarse_edges(cycle.edges[2 - new], cycle.edges[3 - new], fine, grid, east, north)
+        set_matrix(east, north, grid, cycle.matrix)
+        fine = grid
 
 
 @kernel
-def _ascend(work: Work, n: int, first: int, coarse_first: int, product: Floats) -> None:
-    """Add the bilinear coarse correction on red nodes, then smooth black and red: `_descend` transposed.
+def _relax(cycle: Cycle, grid: Grid, is_black: bool) -> None:
+    start, shift = (grid.black, grid.red - grid.black + 1) if is_black else (grid.red, grid.black - grid.red)
+    matrix, r, z = cycle.matrix, cycle.r, cycle.z
+    for k in range(start, start + grid.count, RUN):
+        put(z, k, (get(r, k) + pull(matrix, z, k, shift, grid.width // 2)) * get(matrix.inverse, k))
 
-    A `product` that is not empty gets r . z.
+
+@kernel
+def _restrict(cycle: Cycle, grid: Grid, coarse: Grid) -> None:
+    """After the black sweep, only red nodes have a residual. It takes the place of their z, which is easy to remake.
+
+    They are the coarse grid's nodes and the centres of its squares. Those of grid line 2 j follow each other from
+    j * width on, and then come those of the line above.
     """
-    east, north, r, z = work.east, work.north, work.r, work.z
-    width, m, total = n + 2, n // 2, splat(0.0)
-    for j in range(1, n + 2):
-        if j < n and coarse_first >= 0:
-            line, coarse = first + j * width, coarse_first + j // 2 * (m + 2)
-            if j % 2 == 0:
-                for i in range(m + 1):
-                    store(z, line + 2 * i, load(z, line + 2 * i) + load(z, coarse + i))
-            else:
-                left = load(z, coarse) + load(z, coarse + m + 2)
-                for i in range(1, m + 1):
-                    right = load(z, coarse + i) + load(z, coarse + m + 2 + i)
-                    store(z, line + 2 * i - 1, load(z, line + 2 * i - 1) + splat(0.25) * (left + right))
-                    left = right
-        _relax(east, north, r, z, n, first, j - 1, _BLACK)
-        _relax(east, north, r, z, n, first, j - 2, _RED)
-        if j > 2 and len(product):
-            for k in range(first + (j - 2) * width, first + (j - 2) * width + n + 1):
-                total += load(r, k) * load(z, k)
-    if len(product):
-        store(product, 0, total)
+    matrix, z, natural, half = cycle.matrix, cycle.z, cycle.natural, grid.width // 2
+    for k in range(grid.red, grid.red + grid.count, RUN):
+        put(z, k, pull(matrix, z, k, grid.black - grid.red, half))
+    for j in range(1, coarse.n):
+        line, first = j * coarse.width, grid.red + j * grid.width
+        for i in range(0, coarse.n, RUN):
+            k = first + i
+            centres = (get(z, k + half) + get(z, k + half + 1)) + (get(z, k - half) + get(z, k - half - 1))
+            put(natural, line + i, get(z, k) + 0.25 * centres)
+        last = first + coarse.n
+        natural[line] = z[first] + 0.25 * (z[first + half + 1] + z[first - half])
+        natural[line + coarse.n] = z[last] + 0.25 * (z[last + half] + z[last - half - 1])
+    split(natural, coarse, cycle.r)
 
 
 @kernel
-def _v_cycle(work: Work, sizes: Indices, firsts: Indices, alpha: Floats, product: Floats) -> None:
-    last = len(sizes) - 1
-    for grid in range(last + 1):
-        _descend(work, sizes[grid], firsts[grid], firsts[grid + 1] if grid < last else -1, alpha[LANES * grid :])
-    for grid in range(last, -1, -1):
-        _ascend(work, sizes[grid], firsts[grid], firsts[grid + 1] if grid < last else -1, product[LANES * grid :])
+def _prolong(cycle: Cycle, grid: Grid, coarse: Grid) -> None:
+    """`_restrict` transposed: the red z becomes the bilinear interpolation of the coarse grid's."""
+    z, natural, up = cycle.z, cycle.natural, coarse.width
+    for k in range(0, coarse.count, RUN):
+        put_interleaved(natural, 2 * k, get(z, coarse.red + k), get(z, coarse.black + k))
+    for j in range(coarse.n):
+        line, first = j * up, grid.red + j * grid.width
+        for i in range(0, coarse.n, RUN):
+            put(z, first + i, get(natural, line + i))
+        z[first + coarse.n] = natural[line + coarse.n]
+        for i in range(0, coarse.n, RUN):
+            k = line + i
+            corners = (get(natural, k) + get(natural, k + 1)) + (get(natural, k + up) + get(natural, k + up + 1))
+            put(z, first + coarse.n + 1 + i, 0.25 * corners)
+    for k in range(grid.red + coarse.n * grid.width, grid.red + grid.count, RUN):
+        put(z, k, filled(0.0))
 
 
 @kernel
-def _inflow(east: Floats, north: Floats, x: Floats, k: int, width: int):  # type: ignore[no-untyped-def]
-    """Minus the matrix times x, at node k. Differences first, since they cancel less."""
-    own = load(x, k)
-    sideways = load(east, k) * (load(x, k + 1) - own) + load(east, k - 1) * (load(x, k - 1) - own)
-    upright = load(north, k) * (load(x, k + width) - own) + load(north, k - width) * (load(x, k - width) - own)
-    return sideways + upright
+def _correct_reds(cycle: Cycle, grids: Indices) -> None:
+    """The V-cycle between the finest grid's two black sweeps."""
+    r, z, inverse, last = cycle.r, cycle.z, cycle.matrix.inverse, len(grids) - 1
+    for number in range(1, last + 1):
+        grid = grid_at(grids, number)
+        _restrict(cycle, grid_at(grids, number - 1), grid)
+        for k in range(grid.red, grid.red + grid.count, RUN):
+            put(z, k, get(r, k) * get(inverse, k))
+        _relax(cycle, grid, True)
+    _relax(cycle, grid_at(grids, last), False)
+    for number in range(last - 1, -1, -1):
+        grid = grid_at(grids, number)
+        _prolong(cycle, grid, grid_at(grids, number + 1))
+        if number > 0:
+            for k in range(grid.red, grid.red + grid.count, RUN):
+                put(z, k, get(z, k) + get(r, k) * get(inverse, k))
+            _relax(cycle, grid, True)
+            _relax(cycle, grid, False)
 
 
 @kernel
-def _energy(east: Floats, north: Floats, x: Floats, n: int, first: int, out: Floats) -> None:
-    total = splat(0.0)
-    for k in range(first, first + n * (n + 2)):
-        across, up = load(x, k + 1) - load(x, k), load(x, k + n + 2) - load(x, k)
-        total += load(east, k) * across * across + load(north, k) * up * up
-    store(out, 0, total)
+def _precondition(search: Search, cycle: Cycle, grids: Indices, alpha: float) -> float:
+    """Take the step `alpha` in r, and set the black z from it. Returns r . z, about the error's squared energy norm."""
+    grid, matrix, r, z = grid_at(grids, 0), cycle.matrix, cycle.r, cycle.z
+    for k in range(grid.black, grid.black + grid.count, RUN):
+        residual = get(search.r, k) + alpha * get(search.q, k)
+        put(search.r, k, residual)
+        put(r, k, residual)
+        put(z, k, get(r, k) * get(matrix.inverse, k))
+    _correct_reds(cycle, grids)
+    products = filled(0.0)
+    for k in range(grid.black, grid.black + grid.count, RUN):
+        new = (get(r, k) + pull(matrix, z, k, grid.red - grid.black + 1, grid.width // 2)) * get(matrix.inverse, k)
+        put(z, k, new)
+        products += double(get(r, k)) * double(new)
+    return total(products)
 
 
 @kernel
-def _conjugate_gradients(work: Work, sizes: Indices, firsts: Indices, tolerance: float, limit: int) -> Floats:
-    """Solve for x in every lane. Returns the energies, NaN for a lane that did not converge."""
-    east, north, r, z, x, p = work.east, work.north, work.r, work.z, work.x, work.p
-    n, first = sizes[0], firsts[0]
-    width = n + 2
-    start, stop = first + width, first + n * width
-    for j in range(n + 1):
-        for k in range(first + j * width, first + j * width + n + 1):
-            store(x, k, splat(j / n))
-    for k in range(start, stop):
-        store(r, k, _inflow(east, north, x, k, width))
-        store(p, k, splat(0.0))
+def _turn(search: Search, z: Floats, grid: Grid, alpha: float, beta: float) -> float:
+    """Take the step `alpha` in x, and make the next p and q. Returns p . matrix . p.
 
-    energy, error, previous = np.empty(LANES), np.empty(LANES), np.ones(LANES)
-    curvature, alpha, beta = np.empty(LANES), np.zeros(LANES), np.zeros(LANES)
-    converged = np.zeros(LANES, np.bool_)
-    _energy(east, north, x, n, first, energy)
-    for _ in range(limit):
-        _v_cycle(work, sizes, firsts, alpha, error)  # r . z is about the error's squared energy norm
-        for lane in range(LANES):
-            converged[lane] |= error[lane] <= tolerance**2 * energy[lane]
-            beta[lane] = 0.0 if converged[lane] else error[lane] / previous[lane]
-            previous[lane] = error[lane]
+    The three stages trail each other by a grid line, so that the grid passes through the cache once.
+    """
+    matrix, x, p, half = search.matrix, search.x, search.p, grid.width // 2
+    lag, products = (half // RUN + 1) * RUN, filled(0.0)
+    for lead in range(0, grid.count + 2 * lag, RUN):
+        if lead < grid.count:
+            k = grid.black + lead
+            put(x, k, get(x, k) + alpha * get(p, k))
+            put(p, k, double(get(z, k)) + beta * get(p, k))
+        if 0 <= lead - lag < grid.count:
+            k = grid.red + lead - lag
+            put(p, k, pull(matrix, p, k, grid.black - grid.red, half) * get(matrix.inverse, k))
+        if lead >= 2 * lag:
+            k = grid.black + lead - 2 * lag
+            flow = inflow(matrix, p, k, grid.red - grid.black + 1, half)
+            put(search.q, k, flow)
+            products += flow * get(p, k)
+    return -total(products)
 
-        # x takes its pending step as p is replaced, one grid line ahead of the product that reads p.
-        step, factor, total = load(alpha, 0), load(beta, 0), splat(0.0)
-        for line in range(start, stop + width, width):
-            for k in range(line, min(line + width, stop)):
-                store(x, k, load(x, k) + step * load(p, k))
-                store(p, k, load(z, k) + factor * load(p, k))
-            for k in range(max(line - width, start), line):
-                total += _inflow(east, north, p, k, width) * load(p, k)
-        if converged.all():
-            break
-        store(curvature, 0, total)
-        for lane in range(LANES):
-            # A converged lane stands still, so that its neighbours cannot change its result.
-            alpha[lane] = 0.0 if converged[lane] else -error[lane] / curvature[lane]
-            energy[lane] -= alpha[lane] * error[lane]
 
-    _energy(east, north, x, n, first, energy)
-    for lane in range(LANES):
-        if not converged[lane]:
-            energy[lane] = np.nan
-    return energy
+@kernel
+def _complete(search: Search, grid: Grid) -> float:
+    """Set the red x from the black. Returns the energy."""
+    matrix, x = search.matrix, search.x
+    for k in range(grid.red, grid.red + grid.count, RUN):
+        put(x, k, pull(matrix, x, k, grid.black - grid.red, grid.width // 2) * get(matrix.inverse, k))
+    x[grid.red + (grid.n * grid.width + 1) // 2 : grid.red + grid.count] = 1.0
+    return total(energy(matrix, x, grid))
+
+
+@kernel
+def _conjugate_gradients(search: Search, cycle: Cycle, grids: Indices, tolerance: float, limit: int) -> int:
+    """Solve for the black x. Returns the V-cycles that it took, or 0 if it did not converge."""
+    grid, x = grid_at(grids, 0), search.x
+    for j in range(grid.n + 1):
+        for k in range(grid.black + j * grid.width // 2, grid.black + (j + 1) * grid.width // 2, RUN):
+            put(x, k, filled(j / grid.n))
+    size = _complete(search, grid)
+    for k in range(grid.black, grid.black + grid.count, RUN):
+        put(search.r, k, inflow(search.matrix, x, k, grid.red - grid.black + 1, grid.width // 2))
+        put(search.p, k, filled(0.0))
+        put(search.q, k, filled(0.0))
+
+    alpha, previous = 0.0, np.inf
+    for cycles in range(1, limit + 1):
+        error = _precondition(search, cycle, grids, alpha)
+        if not abs(error) > tolerance**2 * size:
+            for k in range(grid.black, grid.black + grid.count, RUN):
+                put(x, k, get(x, k) + alpha * get(search.p, k))
+            return cycles if abs(error) <= tolerance**2 * size else 0
+        alpha = error / _turn(search, cycle.z, grid, alpha, error / previous)
+        size, previous = size - alpha * error, error
+    return 0
 
 
 @kernel
 def solve_batch(
-    permeability: Floats, psi: Floats, work: Work, sizes: Indices, firsts: Indices, tolerance: float, limit: int
-) -> None:
-    """Fill psi with each sample's solution divided by its energy, or with NaN if it did not converge.
+    fields: Floats,
+    is_logarithm: bool,
+    psi: Floats,
+    search: Search,
+    cycle: Cycle,
+    grids: Indices,
+    tolerance: float,
+    limit: int,
+) -> Indices:
+    """Fill psi with each sample's solution over its energy. Returns their V-cycles, with 0 from the first that fails.
 
-    `work` can be used again after a call that gave no NaN.
+    The work arrays can be used again unless one has failed.
     """
-    east, north, x = work.east, work.north, work.x
-    n, first = sizes[0], firsts[0]
-    for start in range(0, len(psi), LANES):
-        _set_conductances(permeability[start : start + LANES], east, north, n, first)
-        for grid in range(1, len(sizes)):
-            _coarsen(east, north, sizes[grid - 1], firsts[grid - 1], firsts[grid])
-        energy = _conjugate_gradients(work, sizes, firsts, tolerance, limit)
-        for j in range(n + 1):
-            for lane in range(min(LANES, len(psi) - start)):
-                scale = 1.0 / energy[lane]
-                for i in range(n + 1):
-                    psi[start + lane, j, i] = x[first + j * (n + 2) + i, lane] * scale
+    grid, cycles = grid_at(grids, 0), np.zeros(len(psi), np.intp)
+    natural = search.edges[0]
+    for sample in range(len(psi)):
+        # Single precision has little range to spare for the permeability's unit.
+        scale = np.exp(fields[sample, 0]) if is_logarithm else fields[sample, 0]
+        set_resistances(fields[sample], is_logarithm, scale, search.halves)
+        _set_matrices(search, cycle, grids)
+        cycles[sample] = _conjugate_gradients(search, cycle, grids, tolerance, limit)
+        if not cycles[sample]:
+            break
+        factor = scale / _complete(search, grid)
+        for k in range(0, grid.count, RUN):
+            put_interleaved(
+                natural, 2 * k, factor * get(search.x, grid.red + k), factor * get(search.x, grid.black + k)
+            )
+        for j in range(grid.n + 1):
+            line, solved = psi[sample, j], natural[j * grid.width :]
+            for i in range(grid.n + 1):
+                line[i] = solved[i]
+    return cycles

@@ -8,6 +8,8 @@ from scipy.optimize.elementwise import find_root
 from rarehpc.arrays import Floats
 from rarehpc.errors import InputError
 
+_LARGE_GRID = 64  # points along x; on fewer, the plain product is as quick
+
 
 class ExponentialField:
     """A field of mean 0 and covariance exp(-|x - y|_1 / length) on the unit interval or square.
@@ -40,12 +42,18 @@ class ExponentialField:
         in_x, in_y = np.unravel_index(leading, products.shape)
         along_x = self._scaled_modes(x, int(in_x.max()) + 1)
         along_y = self._scaled_modes(y, int(in_y.max()) + 1).T.copy()
+        low = int(np.minimum(in_x, in_y).max()) + 1  # every mode is among the first so many in x, or in y
 
         def field(u: Floats) -> Floats:
-            # Separable modes: two small products in place of one with a (terms, points) matrix.
+            # Separable modes: a product over 2 * low profiles, in place of one with a (terms, points) matrix.
             weights = np.zeros((len(u), along_y.shape[1], len(along_x)))
             weights[:, in_y, in_x] = u
-            return along_y @ weights @ along_x
+            if len(along_x) <= 2 * low or len(x) < _LARGE_GRID:
+                return along_y @ weights @ along_x
+            in_columns, in_rows = np.empty((len(u), len(y), 2 * low)), np.empty((len(u), 2 * low, len(x)))
+            in_columns[:, :, :low], in_rows[:, :low] = along_y[:, :low], weights[:, :low] @ along_x
+            in_columns[:, :, low:], in_rows[:, low:] = along_y[:, low:] @ weights[:, low:, :low], along_x[:low]
+            return in_columns @ in_rows
 
         return field
 

@@ -36,15 +36,30 @@ def test_deep_failures_and_wide_inputs_match_the_direct_solution(monkeypatch):
     failures = rh.estimate(rh.load_problem("flow-cell", finest_level=1, fixed_dim=True), "sus", seed=0).failure_samples
     u = np.vstack([2 * np.random.default_rng(0).standard_normal((4, 150)), failures[:2], 1.5 * failures[-2:]])
     fast = problem.evaluate(u)
-    monkeypatch.setattr(fem, "solve_darcy", lambda batch: np.array([direct(a) for a in batch]), raising=False)
+    monkeypatch.setattr(
+        fem, "solve_darcy", lambda logs, is_logarithm: np.array([direct(np.exp(a)) for a in logs]), raising=False
+    )
     np.testing.assert_allclose(fast + 0.03, rh.load_problem("flow-cell").evaluate(u) + 0.03, rtol=1e-6)
     assert fast.min() < -0.02
 
 
-@pytest.mark.parametrize("n", [2, 7, 24, 32])
+@pytest.mark.parametrize("n", [2, 3, 7, 24, 32, 34])
 def test_rough_fields_on_any_mesh_match_the_direct_solution(n):
     fields = np.exp(2 * np.random.default_rng(n).standard_normal((3, 2, n, n)))
     np.testing.assert_allclose(fem.solve_darcy(fields), [direct(a) for a in fields], rtol=1e-6, atol=1e-9)
+
+
+@pytest.mark.parametrize("unit", [-600, -30, 0, 200])
+def test_logarithms_in_any_unit_give_the_same_flow(unit):
+    logarithms = 3 * np.random.default_rng(0).standard_normal((2, 2, 10, 10))
+    psi = fem.solve_darcy(logarithms + unit, is_logarithm=True)
+    np.testing.assert_allclose(psi / np.exp(unit), fem.solve_darcy(np.exp(logarithms)), rtol=1e-9)
+
+
+@pytest.mark.dolfinx
+def test_the_hybridised_mixed_method_gives_the_same_flow_at_a_high_contrast():
+    fields = 10 ** np.random.default_rng(0).uniform(-3, 3, (5, 2, 12, 12))
+    np.testing.assert_allclose(fem.MixedDarcy(12)(fields), [direct(a) for a in fields], rtol=1e-8, atol=1e-10)
 
 
 def test_a_sample_does_not_depend_on_its_neighbours():
