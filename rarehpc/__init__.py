@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from rarehpc import plots
     from rarehpc.analyses.estimate import estimate
+    from rarehpc.analyses.questions import curve, solve_for
     from rarehpc.connectors.external import ExternalProgram
     from rarehpc.connectors.formula import Formula
     from rarehpc.connectors.served import UMBridge
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
     from rarehpc.inputs.random_field import RandomField
     from rarehpc.model.loading import load_problem
     from rarehpc.model.problem import Level, Problem
+    from rarehpc.results.answers import Curve, Solution
     from rarehpc.results.summary import summarize
     from rarehpc.store.failures import open_failures
     from rarehpc.store.reading import open_results
@@ -23,6 +25,7 @@ if TYPE_CHECKING:
     from rarehpc.study.study import run_study
 
 __all__ = [
+    "Curve",
     "ExponentialField",
     "ExternalProgram",
     "Formula",
@@ -33,7 +36,9 @@ __all__ = [
     "RandomField",
     "RarehpcError",
     "Result",
+    "Solution",
     "UMBridge",
+    "curve",
     "distribution",
     "estimate",
     "load_problem",
@@ -42,11 +47,13 @@ __all__ = [
     "open_solves",
     "plots",
     "run_study",
+    "solve_for",
     "summarize",
 ]
 
 # Imported on first use, so that `rarehpc --help` loads no numerical library.
 _HOMES = {
+    "Curve": "results.answers",
     "ExponentialField": "inputs.fields",
     "ExternalProgram": "connectors.external",
     "Formula": "connectors.formula",
@@ -57,7 +64,9 @@ _HOMES = {
     "RandomField": "inputs.random_field",
     "RarehpcError": "errors",
     "Result": "estimators.result",
+    "Solution": "results.answers",
     "UMBridge": "connectors.served",
+    "curve": "analyses.questions",
     "distribution": "inputs.distributions",
     "estimate": "analyses.estimate",
     "load_problem": "model.loading",
@@ -65,6 +74,7 @@ _HOMES = {
     "open_results": "store.reading",
     "open_solves": "store.solve_frames",
     "run_study": "study.study",
+    "solve_for": "analyses.questions",
     "summarize": "results.summary",
 }
 

@@ -15,7 +15,7 @@ from rarehpc.errors import InputError
 from rarehpc.estimators.memory import check_fits
 from rarehpc.estimators.methods import DEFAULT_METHOD, Method, find_method
 from rarehpc.estimators.result import Result
-from rarehpc.job.cases import Case, with_known
+from rarehpc.job.cases import Case, new_case, with_known
 from rarehpc.model.loading import load_problem
 from rarehpc.model.portable import Model
 from rarehpc.model.problem import Problem
@@ -45,13 +45,28 @@ def estimate(
     a smaller `rel_error` pays only the difference. A store whose g has changed is refused, unless `accept_edits`.
     `known` is a DataFrame or CSV file of solves made elsewhere, to learn from. `progress` is on in a terminal.
     """
+    chosen = find_method(method, options)
+    return run_once(problem, chosen, seed, client, workers, store, known, progress, accept_edits)
+
+
+def run_once(
+    problem: Any,
+    method: Method,
+    seed: int | None,
+    client: Any,
+    workers: int | None,
+    store: Any,
+    known: Any,
+    progress: bool | None,
+    accept_edits: bool,
+) -> Result:
     if isinstance(problem, str | os.PathLike):
         problem = load_problem(problem)
     if not isinstance(problem, Problem):
         raise InputError(f"problem must be a rarehpc.Problem, not {problem!r}. Wrap a function: Problem(g, dim=...).")
     if client is not None and workers is not None:
         raise InputError("Give either workers, to start that many on this machine, or client, to use its workers.")
-    case = single_case(problem, find_method(method, options), seed, known, store)
+    case = single_case(problem, method, seed, known, store)
     with _pool_of(client) as pool, Reporter(progress, sums_up=bool(progress)) as reporter:
         return estimate_case(case, reporter, pool, workers, store, accept_edits)
 
@@ -73,7 +88,7 @@ def single_case(problem: Problem, method: Method, seed: int | None, known: Any =
         raise InputError(f"seed = {seed!r} is not allowed. Use a whole number >= 0.")
     model = Model(problem)
     check_fits(method, model.shape)
-    return with_known([Case(model, method, keep_solves=True, seed=int(seed))], known, Path())[0]
+    return with_known([new_case(model, method, keep_solves=True, seed=int(seed))], known, Path())[0]
 
 
 def estimate_case(

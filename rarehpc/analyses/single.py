@@ -75,7 +75,7 @@ def _answer_first(case: Case, request: Request, reporter: Reporter) -> Floats:
     """It is timed, so that a user of slow solves hears of it at once, and not after hundreds."""
     problem, shape = case.model.problem, case.model.shape
     # A vectorised g may round a point differently on its own. Only `auto`, which first just ranks them, is immune.
-    cuts = _PROBE_ENDS if case.method.name == "auto" or shape.is_external else ()
+    cuts = _PROBE_ENDS if case.method.name == "auto" or case.is_question or shape.is_external else ()
     blocks = [block for block in np.split(request.points, cuts) if len(block)]
     answers, advice, last_call = [], "", 0.0
     for block in blocks:

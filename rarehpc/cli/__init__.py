@@ -5,7 +5,20 @@ import sys
 
 import typer
 
-from rarehpc.cli import cancel, convergence, doctor, estimate, init, report, run, solves, status, submit, summary
+from rarehpc.cli import (
+    cancel,
+    convergence,
+    doctor,
+    estimate,
+    init,
+    questions,
+    report,
+    run,
+    solves,
+    status,
+    submit,
+    summary,
+)
 from rarehpc.cli.list import list_names
 from rarehpc.errors import InputError, RarehpcError
 
@@ -19,6 +32,8 @@ app = typer.Typer(
 )
 for command in (
     estimate.estimate,
+    questions.curve,
+    questions.solve_for,
     run.run,
     submit.submit,
     status.status,

@@ -20,6 +20,9 @@ Changes = Annotated[
 AcceptEdits = Annotated[
     bool, Option("--accept-edits", help="Go on although the problem's files have changed, since g has not.")
 ]
+KeptIn = Annotated[Path | None, Option("--store", help="Keep the solves here, and go on from those kept.")]
+Known = Annotated[Path | None, Option("--known", help="A CSV file of solves made elsewhere, to learn from.")]
+Progress = Annotated[bool, Option("--progress/--no-progress", help="Show progress on standard error.")]
 AsJson = Annotated[bool, Option("--json", help="Print JSON.")]
 
 

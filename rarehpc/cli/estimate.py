@@ -2,7 +2,7 @@
 
 import math
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Exit, Option
 
@@ -10,7 +10,10 @@ from rarehpc.cli.arguments import (
     AcceptEdits,
     AsJson,
     Changes,
+    KeptIn,
+    Known,
     ProblemName,
+    Progress,
     Seed,
     Workers,
     split_changes,
@@ -25,28 +28,21 @@ def estimate(
     seed: Seed = None,
     changes: Changes = None,
     workers: Workers = None,
-    store: Annotated[Path | None, Option("--store", help="Keep the solves here, and go on from those kept.")] = None,
-    known: Annotated[Path | None, Option("--known", help="A CSV file of solves made elsewhere, to learn from.")] = None,
+    store: KeptIn = None,
+    known: Known = None,
     accept_edits: AcceptEdits = False,
-    progress: Annotated[bool, Option("--progress/--no-progress", help="Show progress on standard error.")] = True,
+    progress: Progress = True,
     as_json: AsJson = False,
 ) -> None:
     """Estimate one failure probability."""
-    from rarehpc.analyses.estimate import estimate_case, single_case
     from rarehpc.estimators.methods import DEFAULT_METHOD, find_method
     from rarehpc.model.loading import load_problem
-    from rarehpc.study.progress import Reporter
 
     with only_results_on_stdout():
         problem_options, method_options = split_changes(changes, problem, method or DEFAULT_METHOD)
         chosen = find_method(method or DEFAULT_METHOD, method_options)
         loaded = load_problem(problem, **problem_options)
-        case = single_case(loaded, chosen, seed, known, store)
-        try:
-            with Reporter(progress) as reporter:
-                result = estimate_case(case, reporter, None, workers, store, accept_edits)
-        except KeyboardInterrupt:
-            raise Exit(1) from None  # the estimate so far has been shown
+        result = run_from_shell(loaded, chosen, seed, workers, store, known, accept_edits, progress)
     if as_json:
         print_json(result.to_dict() | {"problem": problem, "reference": loaded.reference})
     else:
@@ -56,3 +52,24 @@ def estimate(
             print(f"reference    {loaded.reference:.4g}{source}")
     if math.isnan(result.probability):
         raise RarehpcError(f"The run ended without an estimate. {result.warnings[0] if result.warnings else ''}")
+
+
+def run_from_shell(
+    problem: Any,
+    method: Any,
+    seed: int | None,
+    workers: int | None,
+    store: Path | None,
+    known: Path | None,
+    accept_edits: bool,
+    progress: bool,
+) -> Any:
+    from rarehpc.analyses.estimate import estimate_case, single_case
+    from rarehpc.study.progress import Reporter
+
+    case = single_case(problem, method, seed, known, store)
+    try:
+        with Reporter(progress) as reporter:
+            return estimate_case(case, reporter, None, workers, store, accept_edits)
+    except KeyboardInterrupt:
+        raise Exit(1) from None  # the estimate so far has been shown

@@ -33,7 +33,7 @@ def print_json(value: Any) -> None:
 
 
 def print_costs(job: "Job") -> None:
-    from rarehpc.results.tables import aligned
+    from rarehpc.results.columns import aligned
     from rarehpc.study.costing import cost_cases
     from rarehpc.study.progress import clock
 

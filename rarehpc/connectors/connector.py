@@ -19,6 +19,10 @@ class Connector(ABC):
     is_external = False  # another process solves, so each call is taken to be costly
     bounds_failed_solves = False
 
+    def outline(self) -> list[Any]:
+        """Texts and Python functions that together say what g is."""
+        return [str(self)]
+
     @abstractmethod
     def connect(self, columns: Columns) -> LimitState:
         """A function of rows of points. Raises InputError if the inputs do not fit."""

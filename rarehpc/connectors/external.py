@@ -82,6 +82,12 @@ class ExternalProgram(Connector):
         self._kept = 0
         self._raised_in: list[Path] = []
 
+    def outline(self) -> list[Any]:
+        decks = [
+            f"with {path.name}:\n{text.encode(errors='replace').decode()}" for path, text in self._templates.items()
+        ]
+        return [f"g comes from the command: {shlex.join(self._arguments)}", *decks, "and is read by:", self._parse]
+
     def connect(self, columns: Columns) -> LimitState:
         texts = [*self._templates.items(), *(("The command", word) for word in self._arguments)]
         if not sum(count_places(text, columns, str(where)) for where, text in texts):

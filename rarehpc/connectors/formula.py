@@ -77,6 +77,11 @@ class Formula(Connector):
     def __repr__(self) -> str:
         return f"Formula({(self._texts if self._is_list else self._texts[0])!r})"
 
+    def outline(self) -> list[Any]:
+        if not self._is_list:
+            return [f"g = {self._texts[0]}"]
+        return ["\n".join(f"g[{number}] = {text}" for number, text in enumerate(self._texts))]
+
     def connect(self, columns: Columns) -> LimitState:
         terms = [_Translator(columns).translate(text) for text in self._texts]
 

@@ -40,6 +40,10 @@ class UMBridge(Connector):
             raise InputError(f"parse must be a function of the outputs and the inputs, not {parse!r}.")
         self._url, self._name, self._parse, self._config = url.rstrip("/"), name, parse, dict(config or {})
 
+    def outline(self) -> list[Any]:
+        text = f"g comes from the UM-Bridge model {self._name} at {self._url}, with config {self._config}"
+        return [text, "and is read by:", self._parse] if self._parse else [text]
+
     def connect(self, columns: Columns) -> LimitState:
         def at(point: Floats) -> Any:
             outputs = self._outputs(point)

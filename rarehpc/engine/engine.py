@@ -25,6 +25,7 @@ _CHEAP_SOLVE = 2e-4  # seconds; below it the estimator's own work rivals the mod
 _DRIVER_BYTES = 2**29
 _LEARNER_BYTES = 2**22  # its samples, which it does not send, outweigh its requests
 _MOST_DRIVERS = 5000
+_MOST_DETAILED_CASES = 1000  # for a report; describing one costs as much as a quick run
 _ADMIT_SECONDS = 0.05
 _POLL_SECONDS = 0.2
 _THINKING_POLL_SECONDS = 0.01
@@ -112,8 +113,10 @@ class Engine:
         if case.seed is not None:
             return Repeat(case.method, case.seed, case.key, None, None, case.keeps_solves, case.past)
         first = case.earlier[0].key if case.earlier else case.key
-        job = self._job
-        return Repeat(case.method, job.seed, case.key, first, job.keep_samples, case.keeps_solves, case.past)
+        job, is_detailed = self._job, len(self._job.cases) <= _MOST_DETAILED_CASES
+        return Repeat(
+            case.method, job.seed, case.key, first, job.keep_samples, case.keeps_solves, case.past, is_detailed
+        )
 
     def _new_run(self, repetition: Repetition, account: Account) -> Run:
         case = repetition.case
@@ -137,7 +140,7 @@ class Engine:
     def _start_driver(self, repetition: Repetition) -> None:
         def end(driver: Driver) -> None:
             self._driver_bytes -= self.drivers.pop(driver)
-            result = self._work(case).result(driver.run, case.model.problem)
+            result = self._work(case).result(driver.run, case.model.problem, repetition.number)
             self._end(repetition, Row(result, driver.seconds, exception=driver.exception))
 
         def say(text: str) -> None:

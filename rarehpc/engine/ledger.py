@@ -199,4 +199,4 @@ def _columns(model: Model) -> list[str]:
     points = [f"_u[{index}]" for index in range(model.shape.dim)]
     for name, index in inputs.variables.items():
         points[index] = column_of(name)
-    return [*HEAD, *points, *map(column_of, inputs.scalars)]
+    return [*HEAD, *points, *map(column_of, inputs.stored)]

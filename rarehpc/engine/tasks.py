@@ -1,6 +1,5 @@
 """What workers run: batches of solves, or whole repetitions."""
 
-import pickle
 import threading
 import time
 from collections import OrderedDict
@@ -19,7 +18,7 @@ from rarehpc.estimators.methods import Method
 from rarehpc.estimators.protocol import Past, Request
 from rarehpc.estimators.result import Result
 from rarehpc.estimators.run import Run
-from rarehpc.model.loading import Recipe, build
+from rarehpc.model.portable import unpickled
 from rarehpc.model.problem import Problem, shape_of
 
 _KEPT_PROBLEMS = 16
@@ -63,6 +62,7 @@ class Repeat:
     keep_samples: int | None  # None for all
     keep_solves: bool = False
     past: Past = field(default_factory=Past, compare=False)
+    details_first: bool = False  # whether repetition 0 describes failure, even if no samples are kept
 
     def stream(self, number: int, attempt: int = 0) -> Generator:
         """Depends on nothing else: not on order, workers or placement."""
@@ -85,10 +85,13 @@ class Repeat:
                 run.finish(problem)
         except Exception as error:
             run.fail(describe(error))
-        return Row(self.result(run, problem), time.perf_counter() - start, solves)
+        return Row(self.result(run, problem, number), time.perf_counter() - start, solves)
 
-    def result(self, run: Run, problem: Problem) -> Result:
-        result = run.result(None if self.keep_samples == 0 else problem, self.keep_samples)
+    def result(self, run: Run, problem: Problem, number: int) -> Result:
+        if self.keep_samples != 0:
+            result = run.result(problem, self.keep_samples, with_details=number == 0)
+        else:
+            result = run.result(problem if self.details_first and number == 0 else None, most_samples=1)
         return replace(result, seed=self.seed) if self.stream_key is None else result
 
 
@@ -171,8 +174,7 @@ def _unpack(token: str, pickled: bytes) -> Problem:
     built: OrderedDict[str, Problem] = _per_thread.__dict__.setdefault("problems", OrderedDict())
     if token not in built:
         try:
-            source = pickle.loads(pickled)
-            built[token] = build(source) if isinstance(source, Recipe) else source
+            built[token] = unpickled(pickled)
         except Exception as error:
             raise RarehpcError(
                 f"A worker cannot build the problem: {describe(error)}\nWorkers need the same packages and files as "

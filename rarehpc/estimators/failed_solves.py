@@ -67,15 +67,21 @@ class FailedSolves:
         except StopIteration as end:
             return end.value
 
-    def conclude(self, estimate: Estimate, allowance: Allowance, as_safe: Callable[[], Estimation]) -> Estimation:
+    def conclude(
+        self, estimate: Estimate, allowance: Allowance, as_safe: Callable[[], Estimation] | None
+    ) -> Estimation:
         """The estimate with what is to be said of failed solves. `as_safe` runs the method with those as safe."""
         if not self.count:
             return estimate
+        if estimate.points:
+            return (yield from self._conclude_points(estimate, allowance))
         share, size, heaviest = self._share(estimate)
         low, high = estimate.interval
         low = _lower_end(estimate, share, size)
         if self._shape.bounds_failed_solves:
-            if share > 0.5 and size * (1 - share) < _PLAIN_COUNT:  # too few real failures to say much of them
+            if (
+                as_safe and share > 0.5 and size * (1 - share) < _PLAIN_COUNT
+            ):  # too few real failures to say much of them
                 low = float(np.fmax(low, (yield from as_safe()).interval[0]))
             self._report_bound(estimate, share, has_samples=size > 0)
             return replace(estimate, interval=(low, high))
@@ -105,6 +111,22 @@ class FailedSolves:
                 f"{self._counted()} That does not change the estimate: {limit} of probability lies where it fails."
             )
         return replace(estimate, interval=(low, min(high + unchecked, 1)))
+
+    def _conclude_points(self, estimate: Estimate, allowance: Allowance) -> Estimation:
+        """The point that rests most on failed solves, or else the rarest, speaks for all. Each has its lower end."""
+        points, ranked = [], []
+        for point in estimate.points:
+            own = point.estimate
+            share, size, _ = self._share(own)
+            points.append(
+                replace(point, estimate=replace(own, interval=(_lower_end(own, share, size), own.interval[1])))
+            )
+            if own.failures is not None:
+                ranked.append(((share, -own.probability), own))
+        worst = max(ranked, key=lambda pair: pair[0])[1] if ranked else replace(estimate, points=())
+        yield from self.conclude(worst, allowance, None)
+        low = _lower_end(estimate, *self._share(estimate)[:2])
+        return replace(estimate, interval=(low, estimate.interval[1]), points=tuple(points))
 
     def _answer(self, request: Request, stand_in: float) -> Asking[Floats]:
         shape = self._shape

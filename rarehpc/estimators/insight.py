@@ -1,5 +1,6 @@
 """What the failure samples of a run say about the inputs, at no further cost."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -7,7 +8,10 @@ from scipy.special import ndtri
 
 from rarehpc.arrays import Floats
 from rarehpc.estimators.protocol import Estimate
-from rarehpc.model.problem import Problem
+from rarehpc.estimators.sensitivity import sensitivities
+from rarehpc.inputs.variation import VariedInputs
+from rarehpc.model.problem import Problem, inputs_of
+from rarehpc.model.varying import fixed_at
 from rarehpc.sampling.density import distinct_rows, squared_norms
 from rarehpc.sampling.resampling import resample
 from rarehpc.sampling.weights import normalize
@@ -15,12 +19,18 @@ from rarehpc.sampling.weights import normalize
 _STARTS = 8
 _ROUNDS = 4
 _FEW_INPUTS = 3
+_MOST_FOR_SENSITIVITY = 20_000
 _MOST_NUMBERS = 2**23  # a random field has a column for each of its points
 
 
-def in_users_terms(estimate: Estimate, problem: Problem, most_samples: int | None) -> dict[str, Any]:
+def in_users_terms(
+    estimate: Estimate, problem: Problem, most_samples: int | None, with_sensitivity: bool = True
+) -> dict[str, Any]:
     """The fields of a Result that describe failure."""
     fields: dict[str, Any] = {}
+    if isinstance(inputs_of(problem), VariedInputs) and estimate.failures is not None and len(estimate.failures):
+        problem = fixed_at(problem, float(estimate.failures[0, -1]))
+        estimate = replace(estimate, failures=estimate.failures[:, :-1])
     design_point = estimate.design_point
     points, weights = (None, None) if design_point is None else (design_point[None], np.ones(1))
     if estimate.failures is not None and estimate.log_weights is not None and len(estimate.failures):
@@ -34,7 +44,12 @@ def in_users_terms(estimate: Estimate, problem: Problem, most_samples: int | Non
         return fields
     physical = problem.to_physical(design_point[None])[0].tolist()
     fields["design_point"] = dict(zip(problem.input_names, physical, strict=True))
-    return fields | {"importance": _importance(problem.input_scores(points), weights)}
+    importance = _importance(problem.input_scores(points), weights)
+    if not with_sensitivity:
+        return fields | {"importance": importance}
+    rows, weights = _thin(weights, min(_MOST_FOR_SENSITIVITY, max(_MOST_NUMBERS // len(problem.input_names), 1)))
+    table = sensitivities(problem, list(importance), estimate, points[rows], weights, fields["design_point"])
+    return fields | {"importance": importance, "sensitivity": table}
 
 
 def _thin(weights: Floats, count: int) -> tuple[np.ndarray, Floats]:

@@ -57,6 +57,17 @@ class Estimate:
     failures: Floats | None = None
     log_weights: Floats | None = None
     design_point: Floats | None = None
+    points: tuple["Point", ...] = ()  # of a curve; the fields above are then those of one of them
+
+
+@dataclass(frozen=True)
+class Point:
+    """One of a family of events. A `scan` point is only rough. A `solution` has the slope of beta by the position."""
+
+    kind: Literal["point", "scan", "solution"]
+    position: float
+    estimate: Estimate
+    slope: float = math.nan
 
 
 Asking = Generator[Request, Floats, T]
@@ -103,6 +114,7 @@ class Trace:
     warnings: list[str] = field(default_factory=list)
     so_far: Estimate = Estimate(math.nan)
     past: Past = field(default_factory=Past)
+    predictions: list[Floats] = field(default_factory=list)  # rows of g as predicted and then as solved
 
     def step(self, kind: str, **figures: Any) -> None:
         plain = {name: np.asarray(figure).tolist() for name, figure in figures.items()}
@@ -113,12 +125,26 @@ class Trace:
             self.warnings.append(text)
 
 
-def relaying(asking: Asking[T], change: Callable[[Request], Request]) -> Asking[T]:
+def relaying(
+    asking: Asking[T],
+    change: Callable[[Request], Request],
+    change_answer: Callable[[Request, Floats], Floats] = lambda _, values: values,
+) -> Asking[T]:
     """`asking`, with each of its requests passed through `change`."""
     try:
         request = next(asking)
         while True:
-            request = asking.send((yield change(request)))
+            request = asking.send(change_answer(request, (yield change(request))))
+    except StopIteration as end:
+        return end.value
+
+
+def answered(asking: Asking[T], g: Callable[[Floats], Floats]) -> T:
+    """By a function that costs nothing."""
+    try:
+        request = next(asking)
+        while True:
+            request = asking.send(g(request.points))
     except StopIteration as end:
         return end.value
 

@@ -27,7 +27,12 @@ class Result:
 
     Where the run found failures, `failure_samples` holds them in physical units, one row each, with
     `failure_weights` that sum to one. `design_point` is the most likely failure, approximate unless from
-    FORM, and `importance` gives each input's share in failure, largest first.
+    FORM, and `importance` gives each input's share in failure, largest first. `sensitivity[name]` has the derivatives
+    of the probability by that input's "mean" and "std", their standard errors "mean_error" and "std_error", and
+    "design_ratio", its design value over its mean. Where there is no derivative they are NaN, and "reason" says why.
+
+    `course` has rows of the cost so far, the estimate then, and its interval's ends. `predictions`, of a run that
+    learns, has rows of g as it was predicted and as it was then solved.
     """
 
     method: str
@@ -45,6 +50,9 @@ class Result:
     failure_weights: Floats | None = field(default=None, repr=False, compare=False)
     design_point: dict[str, float] | None = field(default=None, repr=False)
     importance: dict[str, float] | None = field(default=None, repr=False)
+    sensitivity: dict[str, dict[str, Any]] | None = field(default=None, repr=False, compare=False)
+    course: Floats | None = field(default=None, repr=False, compare=False)
+    predictions: Floats | None = field(default=None, repr=False, compare=False)
 
     @property
     def beta(self) -> float:
@@ -84,7 +92,17 @@ class Result:
     def to_dict(self) -> dict[str, Any]:
         """The fields as plain Python values."""
         figures = ["probability", "beta", "cov", "interval", "calls", "calls_per_level", "gradient_calls", "cost"]
-        names = ["method", "seed", *figures, "status", "warnings", "design_point", "importance", "history"]
+        names = [
+            "method",
+            "seed",
+            *figures,
+            "status",
+            "warnings",
+            "design_point",
+            "importance",
+            "sensitivity",
+            "history",
+        ]
         return {name: getattr(self, name) for name in names}
 
     def save(self, path: str | os.PathLike[str]) -> None:

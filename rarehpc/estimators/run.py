@@ -1,6 +1,7 @@
 """One run of an estimator, with the accounting and the budget that all methods share."""
 
 import math
+from typing import Any
 
 import numpy as np
 from numpy.random import Generator
@@ -13,11 +14,13 @@ from rarehpc.estimators.failed_solves import FailedSolves
 from rarehpc.estimators.insight import in_users_terms
 from rarehpc.estimators.memory import out_of_memory
 from rarehpc.estimators.methods import Method
+from rarehpc.estimators.methods.questions.options import Question
 from rarehpc.estimators.protocol import Estimate, Estimation, Past, Request, Trace
 from rarehpc.estimators.result import Result
 from rarehpc.model.problem import Problem, Shape
 
 _DOUBTFUL_COV = 0.5
+_MOST_ROWS = 500  # of the course and the predictions in a result
 _SECOND_RUN = 10  # times the calls of the first, at most; with failed solves as safe, there may be no failure at all
 _EXPLANATIONS = {
     "budget": "max_calls ran out before the method finished, so this is only what it had found by then.",
@@ -41,6 +44,7 @@ class Run:
         self._gradient_calls = [0] * len(shape.dims)
         self._estimator = self._guarded(rng, Allowance((method.options.max_calls or math.inf) - sum(self._calls)))
         self._estimate = Estimate(math.nan)
+        self._course: list[tuple[float, ...]] = []
         self.request: Request | None = None
         self.error: str | None = None
 
@@ -59,6 +63,13 @@ class Run:
             self.request, self._estimate = None, end.value
         except MemoryError:
             raise InputError(out_of_memory(self._method, self._shape)) from None
+        now = self.so_far
+        if now.probability > 0 and not (self._course and self._course[-1][1:] == (now.probability, *now.interval)):
+            self._course.append((self._cost, now.probability, *now.interval))
+
+    @property
+    def _cost(self) -> float:
+        return float(np.dot(np.add(self._calls, self._gradient_calls), self._shape.costs))
 
     def finish(self, problem: Problem) -> None:
         """Run from start to end in this process."""
@@ -84,13 +95,19 @@ class Run:
         return (yield from failed_solves.conclude(estimate, allowance, as_safe))
 
     def _explanation(self, status: str) -> str:
+        if status == "no-failure" and isinstance(self._method.options, Question):
+            return "No failure was found at some values, so only the upper ends of their intervals say anything."
         if status != "budget":
             return _EXPLANATIONS[status]
         if self._method.learns(self._shape):
             return "max_calls ran out before the CoV came down to rel_error."
+        if isinstance(self._method.options, Question):
+            return f"{_EXPLANATIONS[status]} Raise max_calls, or set learn=True."
         return f"{_EXPLANATIONS[status]} {_WAY_OUT}"
 
-    def result(self, problem: Problem | None = None, most_samples: int | None = None) -> Result:
+    def result(
+        self, problem: Problem | None = None, most_samples: int | None = None, with_details: bool = True
+    ) -> Result:
         """With the `problem`, it also describes failure in that problem's units."""
         estimate, warnings = self._estimate, list(self._trace.warnings)
         if self.error is not None:
@@ -102,6 +119,9 @@ class Run:
                 f"The CoV is above {_DOUBTFUL_COV}, so the estimate gives only the order of magnitude. "
                 "Use more samples."
             )
+        options, history = self._method.options, self._trace.history
+        if isinstance(options, Question):
+            history = [*history, *options.answer(estimate.points)]
         return Result(
             method=self._method.name,
             probability=float(estimate.probability),
@@ -109,9 +129,16 @@ class Run:
             interval=(float(estimate.interval[0]), float(estimate.interval[1])),
             calls_per_level=tuple(self._calls),
             gradient_calls=sum(self._gradient_calls),
-            cost=float(np.dot(np.add(self._calls, self._gradient_calls), self._shape.costs)),
+            cost=self._cost,
             status=estimate.status,
             warnings=tuple(warnings),
-            history=self._trace.history,
-            **({} if problem is None else in_users_terms(estimate, problem, most_samples)),
+            history=history,
+            **({} if problem is None else self._insights(problem, most_samples, with_details)),
         )
+
+    def _insights(self, problem: Problem, most_samples: int | None, with_details: bool) -> dict[str, Any]:
+        if not with_details:
+            return in_users_terms(self._estimate, problem, most_samples, with_sensitivity=False)
+        predictions = np.vstack(self._trace.predictions)[-_MOST_ROWS:] if self._trace.predictions else None
+        course = np.reshape(self._course, (-1, 4))[::-1][:: 1 + len(self._course) // _MOST_ROWS][::-1]
+        return {"course": course, "predictions": predictions} | in_users_terms(self._estimate, problem, most_samples)

@@ -4,7 +4,7 @@ import math
 from dataclasses import replace
 
 import numpy as np
-from scipy.special import betaincinv
+from scipy.special import betaincinv, stdtrit
 
 from rarehpc.arrays import Floats
 from rarehpc.estimators.protocol import Estimate, Trace
@@ -31,6 +31,14 @@ def lognormal(probability: float, cov: float) -> Estimate:
     centre, margin = probability * math.exp(variance / 2), math.exp(Z95 * math.sqrt(variance))
     interval = min(centre / margin, probability, 1), min(centre * margin, 1)
     return Estimate(min(probability, 1), cov, interval)
+
+
+def from_terms(mean: float, deviations: Floats) -> Estimate:
+    """The mean of independent terms. A variance that rests on a few large ones is uncertain itself (Satterthwaite)."""
+    squares = (deviations / mean) ** 2
+    cov = math.sqrt(squares.sum() / (len(squares) - 1) / len(squares))
+    freedom = 2 * squares.sum() ** 2 / max(float(squares @ squares), 1e-300)
+    return replace(lognormal(mean, cov * float(stdtrit(max(freedom, 2), 0.975)) / Z95), cov=cov)
 
 
 def no_failure(upper_bound: float) -> Estimate:

@@ -59,7 +59,7 @@ def _in_runs(count: int) -> int:
 
 def staggered_zeros(layout: list[tuple[int, type]]) -> list[Floats]:
     """Each starts on a cache line, at another place in its page, or the same index would share one set of the cache."""
-    arrays = []
+    arrays: list[Floats] = []
     for number, (length, dtype) in enumerate(layout):
         size = length * np.dtype(dtype).itemsize
         padded = np.zeros(size + _PAGE, np.uint8)

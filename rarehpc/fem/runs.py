@@ -24,7 +24,7 @@ def _picked(builder: Any, first: Any, second: Any, places: list[int]) -> Any:
 @intrinsic
 def get(_: Any, array: Any, start: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return read(context, builder, array, *arguments, RUN)
+        return read(context, builder, array, arguments[0], arguments[1], RUN)
 
     return (Vector(array.dtype, RUN)(array, types.intp), generate) if is_numbers(array) else None
 
@@ -34,7 +34,7 @@ def get_alternate(_: Any, array: Any, start: Any) -> Any:
     """Every second number from `start` on."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        both = read(context, builder, array, *arguments, 2 * RUN)
+        both = read(context, builder, array, arguments[0], arguments[1], 2 * RUN)
         return _picked(builder, both, both, list(range(0, 2 * RUN, 2)))
 
     return (Vector(array.dtype, RUN)(array, types.intp), generate) if is_numbers(array) else None
@@ -51,8 +51,10 @@ def put(_: Any, array: Any, start: Any, run: Any) -> Any:
 @intrinsic
 def put_interleaved(_: Any, array: Any, start: Any, evens: Any, odds: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        both = _picked(builder, *arguments[2:], [place // 2 + RUN * (place % 2) for place in range(2 * RUN)])
-        return write(context, builder, array, *arguments[:2], both)
+        both = _picked(
+            builder, arguments[2], arguments[3], [place // 2 + RUN * (place % 2) for place in range(2 * RUN)]
+        )
+        return write(context, builder, array, arguments[0], arguments[1], both)
 
     return (types.none(array, types.intp, evens, odds), generate) if is_numbers(array) and evens == odds else None
 

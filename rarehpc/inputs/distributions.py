@@ -136,6 +136,10 @@ def distribution(name: str, /, **parameters: float | str | Callable[[dict[str, A
     return Conditional(name, parameters, freeze) if depends else freeze(parameters)
 
 
+def usual_name(scipys: str) -> str:
+    return _OTHER_NAMES.get(scipys, scipys)
+
+
 def _recipe(name: str, keys: list[str]) -> tuple[Any, Callable[[dict[str, float]], _Arguments] | None]:
     """scipy's family, and the way to its arguments unless the parameters are its own."""
     from scipy import stats

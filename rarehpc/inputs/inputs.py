@@ -16,6 +16,7 @@ from rarehpc.inputs.conditional import Conditional, ConditionalPart, Translate
 from rarehpc.inputs.joint import Joining, Joint
 from rarehpc.inputs.marginals import Marginal
 from rarehpc.inputs.random_field import RandomField
+from rarehpc.inputs.scores import Scores
 from rarehpc.inputs.steps import Steps
 from rarehpc.validation import unknown
 
@@ -66,11 +67,12 @@ class NamedInputs:
     def __init__(self, inputs: Mapping[str, Any], joining: Joining, translate: Translate) -> None:
         if not isinstance(inputs, Mapping) or not all(isinstance(name, str) and name for name in inputs):
             raise InputError('inputs must map names to distributions, as in {"load": scipy.stats.norm(2, 0.3)}.')
-        self._translate = translate
+        self._translate, self.joining = translate, joining
+        self._scores: dict[str, Scores | str] = {}
         self._arrange({name: _part(name, given) for name, given in inputs.items()})
         if self.dim == 0:
             raise InputError("No input is random. Give at least one of them a distribution.")
-        marginals = {name: part for name, part in self._parts.items() if isinstance(part, Marginal)}
+        marginals = {name: part for name, part in self.parts.items() if isinstance(part, Marginal)}
         self._joint = Joint(marginals, {name: self._variables[name].start for name in marginals}, joining)
 
     @cached_property
@@ -78,7 +80,7 @@ class NamedInputs:
         """The inputs that have states."""
         return tuple(
             name
-            for name, part in self._parts.items()
+            for name, part in self.parts.items()
             if (isinstance(part, Marginal) and part.steps)
             or (name in self._conditional and self._conditional[name].is_discrete)
         )
@@ -88,14 +90,14 @@ class NamedInputs:
         """Of those among them that depend on their own variable alone, by that variable."""
         return {
             variable: part.steps
-            for name, part in self._parts.items()
+            for name, part in self.parts.items()
             if isinstance(part, Marginal) and part.steps
             if (variable := self._variables[name].start) not in self._joint.tied
         }
 
     def replacing(self, inputs: Mapping[str, Any]) -> "NamedInputs":
         """The same variables, with some constants changed or fields taken at other points."""
-        parts = dict(self._parts)
+        parts = dict(self.parts)
         for name, given in inputs.items():
             if name not in parts:
                 raise InputError(f"A level's inputs: {unknown('input', name, parts)}")
@@ -114,10 +116,47 @@ class NamedInputs:
         replaced._arrange(parts)
         return replaced
 
+    def variable_of(self, name: str) -> int:
+        return self._variables[name].start
+
+    def is_tied(self, name: str) -> bool:
+        """To others, by a correlation or a copula."""
+        return self.variable_of(name) in self._joint.linked
+
+    def with_input(self, name: str, given: Any) -> "NamedInputs":
+        """With another constant or distribution in the place of one."""
+        if isinstance(given, float):
+            return self.replacing({name: given})
+        return NamedInputs(self.parts | {name: given}, self.joining, self._translate)
+
+    def relocated(self, u: Floats, name: str, marginal: Marginal) -> Floats:
+        """The point that keeps the physical values of `u` once that input has another distribution."""
+        z, variable = self._all_scores(u[None]), self._variables[name].start
+        z[:, variable] = marginal.score(self.to_physical(u[None])[:, self._values[name].start])
+        (self.with_input(name, marginal) if self.is_tied(name) else self)._joint.separate(z)
+        return z[0]
+
+    def density_scores(self, name: str) -> Scores:
+        """Raises InputError, with the rest of a sentence on why, if that input has none."""
+        part = self.parts[name]
+        if not isinstance(part, Marginal):
+            raise InputError(f"it is {'a random field' if isinstance(part, RandomField) else 'conditional on others'}.")
+        if name not in self._scores:
+            try:
+                self._scores[name] = Scores(name, part, self._variables[name].start, self._joint)
+            except InputError as reason:
+                self._scores[name] = str(reason)
+        if isinstance(found := self._scores[name], str):
+            raise InputError(found)
+        return found
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_scores": {}}
+
     def to_physical(self, u: Floats) -> Floats:
         z = self._all_scores(u)
         x = np.empty((len(u), self.width))
-        for name in self._parts:
+        for name in self.parts:
             self._fill(name, z, x)
         return x
 
@@ -131,7 +170,7 @@ class NamedInputs:
     def to_standard(self, x: Floats) -> Floats:
         z = np.empty((len(x), self.dim))
         is_possible = np.ones(len(x), bool)
-        for name, part in self._parts.items():
+        for name, part in self.parts.items():
             values = x[:, self._values[name]]
             if isinstance(part, RandomField):
                 if not np.allclose(values, part(np.zeros((1, part.terms))), rtol=1e-12, atol=0):
@@ -162,7 +201,7 @@ class NamedInputs:
             return self._pull_back_numerically(u, derivatives)
         z = self._all_scores(u)
         pulled = np.empty_like(z)
-        for name, part in self._parts.items():
+        for name, part in self.parts.items():
             span, outer = self._variables[name], derivatives[:, self._values[name]]
             if isinstance(part, Marginal):
                 pulled[:, span] = outer * part.slope(z[:, span])
@@ -179,7 +218,7 @@ class NamedInputs:
         return ", ".join(shown[:_SHOWN_INPUTS]) + ", ..." * (len(shown) > _SHOWN_INPUTS)
 
     def _fill(self, name: str, z: Floats, x: Floats) -> None:
-        part, scores = self._parts[name], z[:, self._variables[name]]
+        part, scores = self.parts[name], z[:, self._variables[name]]
         if isinstance(part, Conditional):
             x[:, self._values[name].start] = self._conditional[name](scores[:, 0], x)
         else:
@@ -195,11 +234,11 @@ class NamedInputs:
 
     def _place_conditionals(self) -> None:
         self._conditional: dict[str, ConditionalPart] = {}
-        if not any(isinstance(part, Conditional) for part in self._parts.values()):
+        if not any(isinstance(part, Conditional) for part in self.parts.values()):
             return
         z, medians = np.zeros((1, self.dim)), np.zeros((1, self.width))
         earlier: dict[str, int | slice] = {}
-        for name, part in self._parts.items():
+        for name, part in self.parts.items():
             if isinstance(part, Conditional):
                 self._conditional[name] = ConditionalPart(part, name, dict(earlier), self._translate, medians)
             self._fill(name, z, medians)
@@ -207,7 +246,7 @@ class NamedInputs:
 
     def _arrange(self, parts: dict[str, _Part]) -> None:
         fields = {name: len(part) for name, part in parts.items() if isinstance(part, RandomField)}
-        self._parts = parts
+        self.parts = parts
         self._variables = _spans({name: _terms(part) for name, part in parts.items()})
         self._values = _spans({name: fields.get(name, 1) for name in parts})
         self.columns = {name: span if name in fields else span.start for name, span in self._values.items()}
@@ -230,7 +269,7 @@ Inputs = StandardInputs | NamedInputs
 
 
 def _part(name: str, given: Any) -> _Part:
-    if isinstance(given, RandomField | Conditional):
+    if isinstance(given, RandomField | Conditional | Marginal):
         return given
     if not isinstance(given, Real):
         return Marginal(given, f"The input {name}")

@@ -41,7 +41,7 @@ class Marginal:
     """A scipy.stats distribution of one variable, frozen or of the newer kind."""
 
     def __init__(self, distribution: Any, name: str) -> None:
-        self._distribution = distribution
+        self.distribution = distribution
         is_newer = hasattr(distribution, "iccdf")
         self._quantiles = ("icdf", "iccdf") if is_newer else ("ppf", "isf")
         self._variance = "variance" if is_newer else "var"
@@ -76,29 +76,33 @@ class Marginal:
 
     def score(self, x: Floats) -> Floats:
         """The inverse of the call, or NaN for a value that cannot occur. An atom gets the middle of its scores."""
-        return score_of(self._distribution, x, self.is_discrete)
+        return score_of(self.distribution, x, self.is_discrete)
 
     def slope(self, z: Floats) -> Floats:
         """dx/dz, which is phi(z) / f(x). It is 0 at the end of a bounded range, and between discrete values."""
         if self.is_discrete:
             return np.zeros(z.shape)
         with np.errstate(all="ignore"):
-            slope = np.exp(-(z**2) / 2 - self._distribution.logpdf(self(z))) / math.sqrt(2 * math.pi)
+            slope = np.exp(-(z**2) / 2 - self.distribution.logpdf(self(z))) / math.sqrt(2 * math.pi)
         return np.where(np.isfinite(slope), slope, 0.0)
 
     @cached_property
     def steps(self) -> Steps | None:
         """Its states, unless it rises smoothly with its score."""
         if self.is_discrete:
-            return discrete_steps(self._distribution, self)
-        uncut = self._distribution.parent if isinstance(self._distribution, Truncated) else self._distribution
+            return discrete_steps(self.distribution, self)
+        uncut = self.distribution.parent if isinstance(self.distribution, Truncated) else self.distribution
         kind = type(getattr(uncut, "dist", uncut))
         is_smooth = kind.__module__.startswith("scipy.") and kind.__name__ not in ("Mixture", "rv_histogram")
         return None if is_smooth else mixed_steps(self)
 
+    @cached_property
+    def mean(self) -> float:
+        return float(self.distribution.mean()) if hasattr(self.distribution, "mean") else math.nan
+
     @property
     def variance(self) -> float:
-        return float(getattr(self._distribution, self._variance)())
+        return float(getattr(self.distribution, self._variance)())
 
     def _outward(self, side: int, distance: Floats) -> Floats:
         """The values at a distance from the median, from the small probability beyond them and never 1 - p."""
@@ -112,7 +116,7 @@ class Marginal:
 
     def _quantile(self, side: int, beyond: Floats) -> Floats:
         with np.errstate(all="ignore"):
-            return np.asarray(getattr(self._distribution, self._quantiles[side > 0])(beyond), dtype=float)
+            return np.asarray(getattr(self.distribution, self._quantiles[side > 0])(beyond), dtype=float)
 
     @cached_property
     def _mended_tails(self) -> dict[int, Callable[[Floats], Floats]]:
@@ -135,13 +139,13 @@ class Marginal:
         return reach
 
     def _is_bounded(self, side: int) -> bool:
-        return bool(np.isfinite(self._distribution.support()[side > 0]))
+        return bool(np.isfinite(self.distribution.support()[side > 0]))
 
     def _mended_tail(self, side: int, reach: float) -> Callable[[Floats], Floats]:
         """From the density where that works; otherwise the input stays at its last sound value."""
         if not (self.is_discrete or self._is_bounded(side)):
             before, start = self._quantile(side, ndtr(-np.array([TAIL_START - 0.6, TAIL_START - 0.5])))
-            if tail := tail_from_density(self._distribution.logpdf, start, start - before):
+            if tail := tail_from_density(self.distribution.logpdf, start, start - before):
                 return tail
         return lambda distance: self._quantile(side, ndtr(-np.minimum(distance, reach)))
 

@@ -47,6 +47,30 @@ def score_factor(marginals: Mapping[str, Marginal], correlation: Any, rank_corre
     return _factor(gaussian, "No Gaussian copula gives these distributions all these correlations at once")
 
 
+class Correlations:
+    """What becomes of the scores' correlations when one input changes its shape a little, and Pearson's stay."""
+
+    def __init__(self, marginals: Mapping[str, Marginal], correlation: Any, factor: Floats) -> None:
+        self._names = list(marginals)
+        self._pearson, self._gaussian = _matrix(self._names, correlation, "correlation"), factor @ factor.T
+        linked = np.count_nonzero(self._pearson, axis=0) > 1
+        self._series = {
+            place: _hermite_series(name, marginals[name]) for place, name in enumerate(marginals) if linked[place]
+        }
+
+    def regression(self, place: int, changed: Marginal) -> tuple[Floats, float]:
+        """The mean of that input's score as a combination of the others', and its variance around that."""
+        row, others = self._gaussian[place].copy(), np.arange(len(self._names)) != place
+        if len(partners := np.flatnonzero(self._pearson[place] * others)):
+            products = np.array([self._series[other] for other in partners.tolist()]) * _hermite_series("", changed)
+            rho, powers = row[partners, None], np.arange(1, _DEGREE + 1)
+            gaps = np.vecdot(products, rho**powers) - self._pearson[place, partners]
+            row[partners] -= gaps / np.vecdot(products, powers * rho ** (powers - 1))  # a step of Newton's
+        weights = np.zeros(len(row))
+        weights[others] = np.linalg.solve(self._gaussian[others][:, others], row[others])
+        return weights, 1 - float(weights @ row)
+
+
 def _matrix(names: list[str], given: Any, setting: str) -> Floats:
     if given is None:
         return np.eye(len(names))

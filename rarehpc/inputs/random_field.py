@@ -53,7 +53,7 @@ class RandomField:
         self._kernel = canonical(str(kernel)).replace("é", "e").replace(" ", "-")
         self._lengths = _as_lengths(length, located)
         self._smoothness = smoothness
-        self._marginal = None if marginal is None else Marginal(marginal, "The field's marginal")
+        self.marginal = None if marginal is None else Marginal(marginal, "The field's marginal")
         if self._kernel not in _KERNELS:
             raise InputError(unknown("kernel", kernel, _KERNELS))
         if not (isinstance(smoothness, Real) and 0 < smoothness <= 25):
@@ -84,6 +84,15 @@ class RandomField:
         """The share of the Gaussian field's variance that the terms hold, averaged over the points."""
         return float(np.vdot(self._modes, self._modes) / len(self))
 
+    @property
+    def outline(self) -> str:
+        kernel = f"matern {self._smoothness:g}" if self._kernel == "matern" else self._kernel
+        lengths = ", ".join(dict.fromkeys(f"{length:g}" for length in np.atleast_1d(self._lengths)))
+        return (
+            f"{len(self):,} points, {kernel} kernel of length {lengths}, {self.terms} terms with "
+            f"{self.kept_variance:.1%} of the variance"
+        )
+
     def __len__(self) -> int:
         return self._modes.shape[1]
 
@@ -93,7 +102,7 @@ class RandomField:
     def __call__(self, u: ArrayLike) -> Floats:
         """The field at its points, for each row of u. Fewer columns than `terms` leave out the last modes."""
         gaussian = self._gaussian(np.asarray(u, dtype=float))
-        return gaussian if self._marginal is None else self._marginal(gaussian)
+        return gaussian if self.marginal is None else self.marginal(gaussian)
 
     def at(self, points: ArrayLike) -> "RandomField":
         """The same field at other points of the same region, such as those of a coarser mesh."""
@@ -116,7 +125,7 @@ class RandomField:
                 "With cluster.ranks, a `gradient` cannot be combined with a RandomField, of which a rank may hold "
                 "only a part. Leave it out, so that finite differences are used."
             )
-        slopes = 1.0 if self._marginal is None else self._marginal.slope(self._gaussian(u))
+        slopes = 1.0 if self.marginal is None else self.marginal.slope(self._gaussian(u))
         return (derivatives * slopes) @ self._modes[: u.shape[-1]].T
 
     def _gaussian(self, u: Floats) -> Floats:

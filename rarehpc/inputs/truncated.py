@@ -12,7 +12,7 @@ class Truncated:
     """Has the usual methods of a frozen scipy.stats distribution. `parent` is the one before the cut."""
 
     def __init__(self, parent: Any, low: ArrayLike, high: ArrayLike) -> None:
-        self.parent = parent
+        self.parent, self.cuts = parent, (low, high)
         first, last = parent.support()
         self._low, self._high = np.maximum(low, first), np.minimum(high, last)
         self._below, self._above = parent.cdf(self._low), parent.sf(self._high)

@@ -11,11 +11,14 @@ from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from rarehpc.errors import InputError
 from rarehpc.estimators.memory import check_fits
-from rarehpc.estimators.methods import METHODS, YIELDING_OPTIONS, Method, find_method
+from rarehpc.estimators.methods import METHODS, YIELDING_OPTIONS, Method, find_method, find_question
 from rarehpc.estimators.methods.auto.options import AutoOptions
-from rarehpc.estimators.protocol import Past
+from rarehpc.estimators.methods.questions.options import Question
+from rarehpc.estimators.protocol import Past, Solves
 from rarehpc.model.loading import Origin, build, find_problem
 from rarehpc.model.portable import Model
 from rarehpc.model.problem import Problem
@@ -52,6 +55,14 @@ class Earlier:
 
 
 @dataclass(frozen=True, eq=False)
+class Inherited:
+    """The solves of other cases of the store that a question learns from, and how many rows each had then."""
+
+    rows: tuple[tuple[str, int], ...] = ()
+    solves: tuple[Solves, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
 class Case:
     model: Model
     method: Method
@@ -59,6 +70,7 @@ class Case:
     known: "Known | None" = None
     seed: int | None = None  # of a single estimate; a study's cases have the seed of their store
     earlier: tuple[Earlier, ...] = ()  # oldest first
+    inherited: Inherited = Inherited()
 
     @property
     def origin(self) -> Origin:
@@ -82,7 +94,17 @@ class Case:
         goals = tuple(self.method.options.model_copy(update=earlier.goal) for earlier in self.earlier)
         if isinstance(self.method.options, AutoOptions):  # a smaller budget must not change the default of `learn`
             goals = tuple(goal.model_copy(update={"learn": self.learns}) for goal in goals)
-        return Past(goals, self.known.solves if self.known else ())
+        known = self.known.solves if self.known else ()
+        return Past(goals, (*known, *self.inherited.solves))
+
+    @property
+    def is_question(self) -> bool:
+        return isinstance(self.method.options, Question)
+
+    @property
+    def setting(self) -> str:
+        """What it shares with all cases of the same problem and problem's options."""
+        return _digest_of([self.origin.recipe.name, _changed(self.origin.settings)])
 
     @cached_property
     def key(self) -> str:
@@ -103,7 +125,7 @@ class Case:
         options = self.method.options
         if not isinstance(options, AutoOptions) or options.learn is not None:
             return self
-        chosen = AutoOptions.model_construct(options.model_fields_set, **dict(options) | {"learn": learn})
+        chosen = type(options).model_construct(options.model_fields_set, **dict(options) | {"learn": learn})
         return replace(self, method=Method(self.method.name, chosen))
 
     def without_learning(self) -> "Case":
@@ -113,7 +135,11 @@ class Case:
     def knowing(self, known: "Known") -> "Case":
         """Known solves make `auto` learn. They are of no use to a case that does not."""
         learning = self.with_learning(True)
-        return replace(learning, known=known) if learning.learns else self
+        if not learning.learns:
+            return self
+        if self.model.variation is not None:
+            known = replace(known, solves=_at_own_value(known.solves, self.model))
+        return replace(learning, known=known)
 
     def _changed_options(self) -> dict[str, Any]:
         return {name: value for name, value in _changed(self.method.options).items() if name != "learn"}
@@ -124,8 +150,7 @@ class Case:
 
     def _digest(self, method: dict[str, Any]) -> str:
         # Tables within an option keep their order: that of a formula's inputs says which variable is which.
-        definition = json.dumps([self.origin.recipe.name, _changed(self.origin.settings), self.method.name, method])
-        return hashlib.sha256(definition.encode()).hexdigest()[:16]
+        return _digest_of([self.origin.recipe.name, _changed(self.origin.settings), self.method.name, method])
 
     def record(self, repetitions: int) -> CaseRecord:
         recipe, settings = self.origin.recipe, self.origin.settings
@@ -141,7 +166,7 @@ class Case:
             *(label for name, label in method_labels.items() if name in self.method.options.model_fields_set),
             *self._further_labels(),
         ]
-        reference = self.model.problem.reference
+        reference = None if self.is_question else self.model.problem.reference
         return CaseRecord(
             key=self.key,
             problem=recipe.name,
@@ -158,9 +183,13 @@ class Case:
 
 
 def expand(
-    problem: Mapping[str, Any], methods: Sequence[Mapping[str, Any]], folder: Path, known: Any = None
+    problem: Mapping[str, Any],
+    methods: Sequence[Mapping[str, Any]],
+    folder: Path,
+    known: Any = None,
+    questions: Mapping[str, Mapping[str, Any]] | None = None,
 ) -> list[Case]:
-    """Every combination of the listed values, each once."""
+    """Every combination of the listed values, each once. With `questions`, the cases ask those."""
     if "formula" in problem and "name" not in problem:
         problem = {"name": "formula", **problem}
     count = _count(problem, "problem") * sum(_count(table, "method") for table in methods)
@@ -169,6 +198,8 @@ def expand(
             f"The sweep has {count:,} cases; the limit is {MOST_CASES:,}. Shorten a list, or split the job."
         )
     chosen = [find_method(_pop_name(one, "method"), one) for table in methods for one in sweep(table)]
+    if questions:
+        chosen = [method for name, table in questions.items() for method in _asking(name, table, chosen)]
     models = [Model(_problem_of(one, folder)) for one in sweep(problem)]
     if sum(not model.has_file for model in models) > 1:
         raise InputError("problem: a store tells Problems apart by their files. Give one, or define them in files.")
@@ -177,9 +208,49 @@ def expand(
     for model, method in itertools.product(models, chosen):
         check_fits(method, model.shape)
     distinct: dict[str, Case] = {}
-    for case in with_known(list(itertools.starmap(Case, itertools.product(models, chosen))), known, folder):
+    for case in with_known([new_case(model, method) for model in models for method in chosen], known, folder):
         distinct.setdefault(case.key, case)
     return list(distinct.values())
+
+
+def new_case(model: Model, method: Method, **fields: Any) -> Case:
+    variation = method.options.variation if isinstance(method.options, Question) else None
+    return Case(model.with_variation(variation), method, **fields)
+
+
+def _asking(name: str, table: Mapping[str, Any], methods: list[Method]) -> list[Method]:
+    """A list of targets is swept."""
+    if others := [method.name for method in methods if method.name != "auto"]:
+        raise InputError(
+            f'[{name.replace("-", "_")}] works with the method "auto", not {others[0]}. Use that, or no [[method]].'
+        )
+    targets = {key: value for key, value in table.items() if key in ("beta", "probability")}
+    _count(targets, name)
+    return [
+        find_question(name, {**table, **target}, method.options.model_dump(exclude_unset=True))
+        for target in sweep(targets)
+        for method in methods
+    ]
+
+
+def _at_own_value(known: Sequence[Solves], model: Model) -> tuple[Solves, ...]:
+    """Solves of the plain problem's finest level, as solves of the varied one."""
+    assert model.variation is not None
+    position, finest = model.variation.position(model.own_value), len(model.plain.levels) - 1
+    if abs(position) > 1:
+        raise InputError(
+            f"known: those solves are at {model.variation.over} = {model.own_value:g}, outside the range that is asked "
+            "for. Widen the range, or leave out known."
+        )
+    return tuple(
+        Solves(np.column_stack([one.points, np.full(len(one.points), position)]), 0, one.components)
+        for one in known
+        if one.level == finest
+    )
+
+
+def _digest_of(definition: list[Any]) -> str:
+    return hashlib.sha256(json.dumps(definition).encode()).hexdigest()[:16]
 
 
 def with_known(cases: list[Case], source: Any, folder: Path) -> list[Case]:
@@ -190,7 +261,7 @@ def with_known(cases: list[Case], source: Any, folder: Path) -> list[Case]:
         raise InputError('known: only the method "auto" learns from solves. Use it, without learn = false.')
     from rarehpc.job.known import read_known  # it brings in Zarr, which a plain estimate does without
 
-    known = read_known(source, cases[0].model.problem, folder)
+    known = read_known(source, cases[0].model.plain, folder)
     return [case.knowing(known) for case in cases]
 
 

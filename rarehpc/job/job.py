@@ -19,6 +19,7 @@ from rarehpc.job.text import as_table, as_tables, portable_path, read_toml
 from rarehpc.validation import Settings, check, unknown, user_path
 
 MOST_ROWS = 10**7
+_QUESTIONS = {"curve": "curve", "solve_for": "solve-for"}  # by their tables
 JobSource = str | os.PathLike[str] | Mapping[str, Any]  # a built-in name, a file, or the tables themselves
 
 
@@ -32,6 +33,8 @@ class _Document(Settings):
     problem: dict[str, Any]
     method: Annotated[list[dict[str, Any]], Field(min_length=1), BeforeValidator(as_tables)]
     cluster: dict[str, Any] = Field(default_factory=dict)
+    curve: dict[str, Any] | None = None
+    solve_for: dict[str, Any] | None = None
 
 
 @dataclass(frozen=True)
@@ -66,18 +69,23 @@ def load_job(job: JobSource, overrides: Mapping[str, Any] | None = None, folder:
         table = tables if section is None else tables.get(section)
         if isinstance(table, dict) and key in table:
             table[key] = portable_path(table[key], f"{path.name}: {key}")
+    if "solve-for" in tables and "solve_for" not in tables:  # as the command is spelled
+        tables["solve_for"] = tables.pop("solve-for")
+    if any(key.partition(".")[0] in _QUESTIONS for key in [*tables, *(overrides or {})]):
+        tables.setdefault("method", [{"name": "auto"}])
     for key, value in (overrides or {}).items():
         override(tables, key, value)
     for key, header in ("problem", "[problem]"), ("method", "[[method]]"):
         if key not in tables and tables.keys() <= _Document.model_fields.keys():
             raise InputError(f'{path.name} has no {header} table. Add one, with name = "..."; see `rarehpc init`.')
     document = check(_Document, tables, path.name)
-    _refuse_misplaced([*document.method, document.cluster], path.name)
+    questions = {name: table for key, name in _QUESTIONS.items() if (table := getattr(document, key)) is not None}
+    _refuse_misplaced([*document.method, document.cluster, *questions.values()], path.name)
     changed = (overrides or {}).keys() & {"cluster.workers", "cluster.kind"}
     if changed == {"cluster.workers"} and canonical(str(document.cluster.get("kind"))) == "serial":
         document.cluster["kind"] = "local"
     cluster = _cluster(document.cluster, folder)
-    cases = expand(document.problem, document.method, folder, document.known)
+    cases = expand(document.problem, document.method, folder, document.known, questions)
     cases = [replace(case, keep_solves=document.keep_solves) for case in cases]
     cluster = cluster.for_problems(are_programs=all(case.model.shape.is_external for case in cases))
     if len(cases) * document.repetitions > MOST_ROWS:

@@ -40,6 +40,13 @@ class Warp:
             return values / self.unit
         return np.arcsinh(self.squeeze * self._bent(values)) / self.squeeze
 
+    def inverse(self, warped: Floats) -> Floats:
+        if self.shift == math.inf:
+            return warped * self.unit
+        with np.errstate(over="ignore"):
+            logarithms, edge = np.sinh(self.squeeze * warped) / self.squeeze * self._scale, math.log(self.least)
+            return self.shift * (np.expm1(np.maximum(logarithms, edge)) + np.minimum(logarithms - edge, 0) * self.least)
+
     def log_slopes(self, values: Floats) -> Floats:
         of_logarithm = np.log(np.maximum(1 + values / self.shift, self.least)) + math.log(self.shift * self._scale)
         return -of_logarithm - np.log(np.hypot(1, self.squeeze * self._bent(values)))

@@ -6,6 +6,7 @@ import numpy as np
 
 from rarehpc.arrays import Floats
 from rarehpc.inputs.inputs import StandardInputs
+from rarehpc.inputs.variation import VariedInputs
 from rarehpc.model.problem import Problem
 
 _NUMBERS_AT_ONCE = 2**22
@@ -33,6 +34,12 @@ class InputColumns:
         return names
 
     @cached_property
+    def stored(self) -> list[str]:
+        """The `scalars`, and then the mean or standard deviation that is varied, if one is."""
+        over = self._finest.variation.over if isinstance(self._finest, VariedInputs) else None
+        return [*self.scalars, over] if over and over not in self.scalars else list(self.scalars)
+
+    @cached_property
     def variables(self) -> dict[str, int]:
         """The inputs that are standard normal variables themselves, each with its column in u."""
         return {name: index for index, name in enumerate(self.owners) if name not in self.scalars}
@@ -43,12 +50,15 @@ class InputColumns:
         return [name for name in self.scalars if name not in random]
 
     def physical(self, u: Floats, level: int) -> Floats:
-        """The `scalars` that a level sees at the rows of `u`."""
+        """The `stored` columns that a level sees at the rows of `u`."""
         inputs, columns = self._levels[level], list(self._scalars_of(level).values())
         if not columns:
             return np.empty((len(u), 0))
         rows = max(_NUMBERS_AT_ONCE // inputs.width, 1)
-        return np.concatenate([inputs.to_physical(u[row : row + rows])[:, columns] for row in range(0, len(u), rows)])
+        values = np.concatenate([inputs.to_physical(u[row : row + rows])[:, columns] for row in range(0, len(u), rows)])
+        if isinstance(inputs, VariedInputs) and len(self.stored) > len(columns):
+            return np.column_stack([values, list(map(inputs.variation.value, u[:, -1]))])
+        return values
 
     def _scalars_of(self, level: int) -> dict[str, int]:
         inputs = self._levels[level]

@@ -20,6 +20,7 @@ from rarehpc.errors import InputError
 from rarehpc.inputs.inputs import Inputs, NamedInputs, StandardInputs
 from rarehpc.inputs.joint import Joining
 from rarehpc.inputs.steps import Steps
+from rarehpc.inputs.variation import VariedInputs
 from rarehpc.model.attempts import Attempt
 from rarehpc.model.evaluator import Evaluator
 from rarehpc.model.system import System, SystemRule
@@ -72,6 +73,8 @@ class Shape:
     to_physical: Callable[[Floats], Floats] | None = field(default=None, compare=False)
     # The point at which some inputs have the given values, and the others their medians.
     locate: Callable[[Mapping[str, float]], Floats] | None = field(default=None, compare=False)
+    # VariedInputs.rebased, where the last variable only changes a density.
+    rebase: Callable[[Floats, float], tuple[Floats, Floats]] | None = field(default=None, compare=False)
 
     @property
     def dim(self) -> int:
@@ -214,6 +217,11 @@ def _inputs_of(level: Level, named: NamedInputs | None) -> tuple[Inputs, int]:
     return named.replacing(level.inputs) if level.inputs else named, int(level.dim or named.dim)
 
 
+def inputs_of(problem: Problem) -> Inputs:
+    """Those of the finest level."""
+    return problem._evaluators[-1].inputs
+
+
 def shape_of(problem: Problem) -> Shape:
     levels, inputs = problem.levels, problem._evaluators[-1].inputs
     return Shape(
@@ -227,6 +235,7 @@ def shape_of(problem: Problem) -> Shape:
         stepped_inputs=inputs.stepped,
         steps=inputs.steps,
         to_physical=None if isinstance(inputs, StandardInputs) else inputs.to_physical,
+        rebase=inputs.rebased if isinstance(inputs, VariedInputs) and inputs.can_rebase else None,
     )
 
 

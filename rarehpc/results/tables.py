@@ -2,12 +2,13 @@
 
 import math
 import textwrap
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
 import pandas as pd
 
+from rarehpc.results.columns import aligned
 from rarehpc.store.layout import STATISTICS
 
 _TITLE_WIDTH = 100
@@ -114,13 +115,6 @@ def _notes(summary: pd.DataFrame) -> list[str]:
     if (summary["reference"] == 0).any():
         notes.append("A reference of 0 leaves relative errors undefined.")
     return notes
-
-
-def aligned(rows: Sequence[Sequence[str]], left: int = 0) -> list[str]:
-    """Lines with the cells in columns, flush right but for the first `left`."""
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    layout = "  ".join(f"{{:{'<' if place < left else '>'}{width}}}" for place, width in enumerate(widths))
-    return [layout.format(*row) for row in rows]
 
 
 def as_text(summary: pd.DataFrame) -> str:

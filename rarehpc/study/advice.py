@@ -1,6 +1,7 @@
 """What a run that does not learn says when it finds its solves slow."""
 
 from rarehpc.estimators.methods import Method
+from rarehpc.estimators.methods.auto.options import AutoOptions
 from rarehpc.model.problem import Shape
 from rarehpc.study.forecast import expected_cost
 from rarehpc.study.progress import clock
@@ -16,7 +17,7 @@ def advice_if_slow(method: Method, shape: Shape, level: int, seconds: float, wor
     if method.learns(shape) or seconds < _SLOW_SOLVE or cost * finest_seconds < _LONG_RUN or cost <= _FEW_SOLVES:
         return ""
     where = "one worker" if workers == 1 else f"{workers} workers"
-    setting = "set" if method.name == "auto" else 'use the method "auto" with'
+    setting = "set" if isinstance(method.options, AutoOptions) else 'use the method "auto" with'
     return (
         f"A solve takes {seconds:.3g} s, and a run without learning needs roughly {float(f'{cost:.2g}'):,.0f} of them: "
         f"{clock(cost * finest_seconds / workers)} on {where}. For an answer from a few hundred solves, {setting} "

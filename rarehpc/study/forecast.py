@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 from rarehpc.estimators.methods import Method
 from rarehpc.estimators.methods.auto.budget import usual_calls
 from rarehpc.estimators.methods.auto.options import AutoOptions
+from rarehpc.estimators.methods.questions.options import Question
 from rarehpc.estimators.protocol import Estimate
 from rarehpc.job.cases import Case
 from rarehpc.model.portable import Model
@@ -20,6 +21,7 @@ _TYPICAL_STEPS = 7  # of a sequential method, each of `samples` solves
 _STEPS_ON_A_LEVEL = 3  # of a multilevel method, on each level after the first
 _TYPICAL_PROBABILITY = 1e-5
 _TYPICAL_LEARNING = 200  # solves at the default rel_error
+_FOR_QUESTION = 1.7  # times the solves of one probability
 _DEFAULT_REL_ERROR = 0.05
 _TRUSTED_COV = 0.5
 _SPREAD = 2  # a mean time of solves above so many times their least is put down to setting up
@@ -42,10 +44,11 @@ def expected_cost(method: Method, shape: Shape, so_far: Estimate | None = None, 
 def _usual_cost(method: Method, shape: Shape, so_far: Estimate) -> float:
     options = method.options
     if isinstance(options, AutoOptions):
+        factor = _FOR_QUESTION if isinstance(options, Question) else 1
         if method.learns(shape):
-            return _TYPICAL_LEARNING * max(_DEFAULT_REL_ERROR / options.rel_error, 1)
+            return factor * _TYPICAL_LEARNING * max(_DEFAULT_REL_ERROR / options.rel_error, 1)
         probability = so_far.probability if so_far.probability > 0 else _TYPICAL_PROBABILITY
-        return usual_calls(probability, shape.dim, options.rel_error)
+        return factor * usual_calls(probability, shape.dim, options.rel_error)
     samples = getattr(options, "samples", shape.dim + 1)
     if method.name in ("mlsis", "mlsus"):
         return samples * (_TYPICAL_STEPS * shape.costs[0] + _STEPS_ON_A_LEVEL * sum(shape.costs[1:]))

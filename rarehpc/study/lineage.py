@@ -12,10 +12,14 @@ from rarehpc.job.cases import Case, Earlier
 from rarehpc.store.layout import Manifest
 from rarehpc.store.reading import open_for_reading, read_variable
 from rarehpc.store.solves import REPETITION, read_notes, read_solves
+from rarehpc.study.inheritance import inherited
 
 
-def continuing(cases: list[Case], stored: Manifest, store: Path) -> list[Case]:
-    """Each with its `earlier` cases. Those of one job stay independent: no two go on from the same run."""
+def continuing(cases: list[Case], stored: Manifest, store: Path, repetitions: int) -> list[Case]:
+    """Each with its `earlier` cases. Those of one job stay independent: no two go on from the same run.
+
+    A question that is asked once also learns from the other cases' solves. Repetitions would not be independent then.
+    """
     shelf = _Shelf(stored, store)
     found = [shelf.as_stored(case) for case in cases]
     taken = {_first_key(case) for case in found if case is not None}
@@ -23,13 +27,15 @@ def continuing(cases: list[Case], stored: Manifest, store: Path) -> list[Case]:
         if found[place] is None:
             found[place] = going_on = shelf.going_on(case, taken)
             taken.add(_first_key(going_on))
-    return [case for case in found if case is not None]
+    return [shelf.inheriting(case, repetitions) for case in found if case is not None]
 
 
 def note_of(case: Case) -> dict[str, Any]:
     """What a store remembers of a case that keeps its solves, or goes on from kept ones."""
     earlier = [asdict(one) for one in case.earlier]
-    return {"family": case.family, "learns": case.learns, "goal": case.goal, "earlier": earlier}
+    note = {"family": case.family, "learns": case.learns, "goal": case.goal, "earlier": earlier}
+    variation = case.model.variation and asdict(case.model.variation)
+    return note | {"setting": case.setting, "variation": variation, "inherits": list(map(list, case.inherited.rows))}
 
 
 def _first_key(case: Case) -> str:
@@ -64,6 +70,18 @@ class _Shelf:
             if heir.key not in self._places and self._can_go_on(case, key):
                 return replace(heir, earlier=(*earlier, Earlier(key, self._goal_reached(key, case))))
         return case
+
+    def inheriting(self, case: Case, repetitions: int) -> Case:
+        has_begun = _first_key(case) in self._notes
+        if not (case.is_question and case.learns and case.keeps_solves and (has_begun or repetitions == 1)):
+            return case
+        files = case.origin.files_digest
+        solves = {
+            record.key: self._solves[place]
+            for place, record in enumerate(self._stored.cases)
+            if place in self._solves and (has_begun or record.files == files)
+        }
+        return replace(case, inherited=inherited(case, self._notes, solves))
 
     def _earlier_of(self, key: str) -> tuple[Earlier, ...]:
         return tuple(Earlier(**one) for one in self._notes.get(key, {}).get("earlier", ()))

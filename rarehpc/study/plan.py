@@ -44,7 +44,7 @@ def as_begun(job: Job, stored: Manifest) -> Job:
     """A case that was begun before `auto` could learn goes on without learning, and one goes on from another."""
     begun = {record.key for record in stored.cases if "learn" not in record.given}
     cases = [case.without_learning() if case.without_learning().key in begun else case for case in job.cases]
-    cases = continuing(cases, stored, job.store)
+    cases = continuing(cases, stored, job.store, job.repetitions)
     return replace(job, cases=list({case.key: case for case in cases}.values()))
 
 

@@ -9,8 +9,9 @@ from rarehpc.arrays import as_json
 from rarehpc.engine.engine import Repetition
 from rarehpc.engine.journal import Journal
 from rarehpc.engine.tasks import Row
-from rarehpc.estimators.result import as_bytes
+from rarehpc.estimators.result import Result, as_bytes
 from rarehpc.job.cases import Case
+from rarehpc.model.description import describe_problem
 from rarehpc.store.durable import write_file
 from rarehpc.store.layout import RUN_GROUP
 from rarehpc.store.lock import StoreLock
@@ -19,6 +20,7 @@ from rarehpc.study.plan import Plan
 
 _SOONEST, _LATEST = 1.0, 10.0  # seconds between flushes
 _TIME_SHARE = 0.03  # that flushing may take, within those limits
+_MOST_DETAILED_INPUTS = 30
 _MOST_UNWRITTEN_BYTES = 2**24
 
 
@@ -63,6 +65,13 @@ class Recorder:
         for repetition, row in self._rows.items():
             if repetition.case.seed is not None:
                 self._write_single(repetition.case, row)
+        details = {
+            self._plan.place[repetition.case]: _details(repetition.case, row.result)
+            for repetition, row in self._rows.items()
+            if repetition.number == 0 and row.result.course is not None
+        }
+        if details:
+            self._store.write_details(details)
         self._store.write(cases, numbers, list(map(_variables, rows)))
 
     def _write_single(self, case: Case, row: Row) -> None:
@@ -70,6 +79,16 @@ class Recorder:
         self._store.write_failures(self._plan.place[case], samples, {0: row.result})
         path = result_file(self._store.path, case)
         write_file(path, [as_bytes(row.result)], path.parent)
+
+
+def _details(case: Case, result: Result) -> dict[str, Any]:
+    importance, design = result.importance or {}, result.design_point or {}
+    failure = [
+        {"name": name, "importance": share, "design": design.get(name), **(result.sensitivity or {}).get(name, {})}
+        for name, share in list(importance.items())[:_MOST_DETAILED_INPUTS]
+    ]
+    found = {"failure": failure, "drivers": len(importance), "course": result.course, "predictions": result.predictions}
+    return dict(as_json(describe_problem(case.model.plain) | found))
 
 
 def _variables(row: Row) -> dict[str, Any]:

@@ -16,6 +16,7 @@ from rarehpc.job.job import Job
 from rarehpc.model.portable import NO_FILE, Model
 from rarehpc.store.layout import Manifest
 from rarehpc.store.solves import HEAD, LEVEL, CaseSolves, G
+from rarehpc.study.inheritance import variation_in
 
 _TOLERANCE = 1e-6  # of the size of g; a solver's last digits may differ from run to run
 
@@ -39,23 +40,27 @@ def checked_function(
     stored: Manifest,
     results: np.ndarray,
     solves: Mapping[int, CaseSolves],
-    note: list[dict[str, Any]] | None,
+    notes: Mapping[str, Any],
     accept_edits: bool,
     pool: Callable[[], Pool],
 ) -> list[dict[str, Any]] | None:
-    """Refuses a changed g. Returns the `note` from which a store that keeps no solves can tell the next time."""
-    cases = [case for case in job.cases if not case.model.has_file]
+    """Refuses a changed g. Returns the note from which a store that keeps no solves can tell the next time."""
+    cases, note = [case for case in job.cases if not case.model.has_file], notes.get("spots")
     if not cases:
         return note
-    model, places = cases[0].model, [place for place, record in enumerate(stored.cases) if record.problem == NO_FILE]
-    spots = _kept_spots([solves[place] for place in places if place in solves], model)
+    places = [place for place, record in enumerate(stored.cases) if record.problem == NO_FILE]
+    # A curve's points may have one more variable, so only solves of one kind are used, with the model that made them.
+    kept = {place: variation_in(notes["cases"].get(stored.cases[place].key, {})) for place in places if place in solves}
+    variation, plain = next(iter(kept.values()), None), cases[0].model.with_variation(None)
+    model = plain.with_variation(variation)
+    spots = _kept_spots([solves[place] for place in kept if kept[place] == variation], model)
     if not results[places].any():
         note = None
     if not accept_edits:
-        _check(spots or _noted_spots(note or []), job, model, pool)
+        _check(spots or _noted_spots(note or []), job, model if spots else plain, pool)
     if spots or all(case.keeps_solves for case in cases):
         return note
-    return note if note and not accept_edits else _new_note(model, pool())
+    return note if note and not accept_edits else _new_note(plain, pool())
 
 
 def _kept_spots(cases: Iterable[CaseSolves], model: Model) -> list[Spot]:

@@ -142,7 +142,7 @@ def _prepare(job: Job, store: Store, accept_edits: bool, checking_pool: Callable
     for place in [place for place in solves if stored.cases[place].origin != manifest.cases[place].origin]:
         store.solves.clear(place)  # all had failed, or the change would have been refused
         del solves[place]
-    notes["spots"] = checked_function(job, stored, results, solves, notes.get("spots"), accept_edits, checking_pool)
+    notes["spots"] = checked_function(job, stored, results, solves, notes, accept_edits, checking_pool)
     noted = {case.key: note_of(case) for case in job.cases if case.keeps_solves or case.earlier}
     store.solves.write_notes(notes | {"cases": notes.get("cases", {}) | noted})
     plan = Plan(job, manifest, results)
@@ -167,6 +167,8 @@ def _announce(job: Job, manifest: Manifest, plan: Plan, reporter: Reporter) -> N
         reporter.say(f"{job.store} holds this result already.")
     keys = [record.key for record in manifest.cases]
     for case, place in plan.place.items():
+        if (count := sum(len(one.points) for one in case.inherited.solves)) and plan.missing[place].any():
+            reporter.say(f"Case {place} of {job.store} also learns from {count:,} solves of earlier cases.")
         if case.earlier and plan.missing[place].any():
             reporter.say(
                 f"Case {place} of {job.store} goes on from the solves of case {keys.index(case.earlier[-1].key)}."

@@ -4,7 +4,7 @@ import math
 
 from rarehpc.analyses.convergence.analysis import Convergence
 from rarehpc.analyses.convergence.order import Trend
-from rarehpc.results.tables import aligned
+from rarehpc.results.columns import aligned
 
 _NO_ORDER = {
     "noise": "hidden by noise",

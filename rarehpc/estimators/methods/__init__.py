@@ -10,6 +10,9 @@ from rarehpc.bundled import canonical
 from rarehpc.errors import InputError
 from rarehpc.estimators.methods import cbree, ce, enkf, form, icered, mc, sis, sorm, sus
 from rarehpc.estimators.methods.auto.options import AutoOptions
+from rarehpc.estimators.methods.questions.curve import along_curve
+from rarehpc.estimators.methods.questions.options import CurveOptions, SolveOptions, checked_question
+from rarehpc.estimators.methods.questions.target import for_target
 from rarehpc.estimators.protocol import Estimation, Options, Trace
 from rarehpc.estimators.states.doubts import doubt_about_states
 from rarehpc.estimators.states.stratified import by_states
@@ -51,6 +54,11 @@ METHODS = {
     "form": Definition("first-order reliability method", form.first_order, form.FirstOrderOptions),
     "sorm": Definition("second-order reliability method", sorm.second_order, form.FirstOrderOptions),
 }
+# They run as methods do, but are asked for by functions, commands and tables of their own.
+QUESTIONS = {
+    "curve": Definition("the probability at each of several values", along_curve, CurveOptions),
+    "solve-for": Definition("the value that gives a probability", for_target, SolveOptions),
+}
 DEFAULT_METHOD = "auto"
 # Options that are younger than users' problem files. Where a problem has one of the same name, the name is its own.
 YIELDING_OPTIONS = {"learn", "batch", "start"}
@@ -70,9 +78,9 @@ class Method:
         return Method(self.name, self.options.model_copy(update=changes))
 
     def start(self, shape: Shape, rng: Generator, trace: Trace) -> Estimation:
-        if doubt := doubt_about_states(self.name, shape):
+        if doubt := doubt_about_states("auto" if self.name in QUESTIONS else self.name, shape):
             trace.warn(doubt)
-        return METHODS[self.name].estimator(shape, self.options, rng, trace)
+        return (METHODS | QUESTIONS)[self.name].estimator(shape, self.options, rng, trace)
 
 
 def find_method(name: object, options: Mapping[str, Any]) -> Method:
@@ -80,3 +88,8 @@ def find_method(name: object, options: Mapping[str, Any]) -> Method:
     if key not in METHODS:
         raise InputError(unknown("method", name, METHODS))
     return Method(key, check(METHODS[key].options, options, f"method {key}"))
+
+
+def find_question(name: str, table: Mapping[str, Any], options: Mapping[str, Any]) -> Method:
+    """`table` says what is asked, and `options` are those of `auto`."""
+    return Method(name, checked_question(QUESTIONS[name].options, name, table, options))

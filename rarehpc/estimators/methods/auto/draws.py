@@ -61,14 +61,24 @@ def ladder(level: int, shape: Shape) -> list[int]:
     return levels
 
 
+@dataclass(frozen=True)
+class Batch:
+    density: Density
+    points: Floats
+    values: Floats
+
+
 class Drawer:
     """From a coarse `level`, a point goes on to each finer one only with a known chance.
 
     There its term gains ratio x (new belief - old belief) / chance. On average that leaves the finest
     level's own term, whatever the beliefs are. Good beliefs only make it cheap.
+
+    A list of `kept` batches gets each draw, with its values on `level`.
     """
 
-    def __init__(self, level: int, shape: Shape, rng: Generator) -> None:
+    def __init__(self, level: int, shape: Shape, rng: Generator, kept: list[Batch] | None = None) -> None:
+        self._kept = kept
         self._shape, self._rng, self._levels = shape, rng, ladder(level, shape)
         self.dim = shape.dim
         self.is_coarse = level < shape.finest
@@ -94,6 +104,8 @@ class Drawer:
                 break
             chances[rows] = np.minimum(chances[rows], self._chances(stage + 1, ratios[rows], doubts, count))
             rows = rows[luck[rows] < chances[rows]]
+        if self._kept is not None:
+            self._kept.append(Batch(density, points, values[:, 0]))
         return Draw(points, ratios, terms, beliefs, proven)
 
     def calibrate(self, draw: Draw) -> bool:

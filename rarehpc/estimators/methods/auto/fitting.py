@@ -69,17 +69,17 @@ class Fitter(ABC):
 class SurveyFitter(Fitter):
     def __init__(self, survey: Survey, rng: Generator) -> None:
         super().__init__(survey.witnesses, rng)
-        self._survey = survey
+        self.survey = survey
 
     def fit(self) -> SubspaceDensity:
         points, weights, size = self.pooled()
         if len(self._samples) > 1:
-            self._survey.subspace.learn(points, weights, size)
-        return fit_defensively(self._survey.subspace, points, weights, size, self._survey.anchors, self._rng)
+            self.survey.subspace.learn(points, weights, size)
+        return fit_defensively(self.survey.subspace, points, weights, size, self.survey.anchors, self._rng)
 
     def investigate(self, point: Floats) -> Asking[None]:
-        yield from self._survey.investigate(point)
-        self.witnesses = self._survey.witnesses
+        yield from self.survey.investigate(point)
+        self.witnesses = self.survey.witnesses
 
     def describe(self, density: SubspaceDensity) -> dict[str, int]:
         return {"directions": len(density.basis), "components": len(density.inside.components)}

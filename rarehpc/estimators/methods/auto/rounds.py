@@ -4,14 +4,13 @@ import math
 from dataclasses import replace
 
 import numpy as np
-from scipy.special import stdtrit
 
 from rarehpc.arrays import Floats
 from rarehpc.estimators.methods.auto.budget import Budget
 from rarehpc.estimators.methods.auto.draws import Draw, Drawer
 from rarehpc.estimators.methods.auto.fitting import Fitter
 from rarehpc.estimators.protocol import Asking, Estimate, Trace
-from rarehpc.estimators.uncertainty import Z95, lognormal, with_failures
+from rarehpc.estimators.uncertainty import from_terms, with_failures
 from rarehpc.sampling.density import Density, log_likelihood_ratio
 from rarehpc.sampling.weights import tail_index
 
@@ -63,22 +62,26 @@ class _Tally:
 
     def estimate(self) -> Estimate:
         points, log_weights = map(np.concatenate, zip(*self.failures, strict=True))
-        # A variance that rests on a few large terms is uncertain itself (Satterthwaite's degrees of freedom).
-        squares = (self.terms / self.terms.mean() - 1) ** 2
-        freedom = 2 * squares.sum() ** 2 / max(float(squares @ squares), 1e-300)
-        wider = lognormal(float(self.terms.mean()), self.cov * float(stdtrit(max(freedom, 2), 0.975)) / Z95)
-        return with_failures(replace(wider, cov=self.cov), points, log_weights)
+        mean = float(self.terms.mean())
+        return with_failures(replace(from_terms(mean, self.terms - mean), cov=self.cov), points, log_weights)
 
 
 class Rounds:
-    def __init__(self, fitter: Fitter, drawer: Drawer, budget: Budget, trace: Trace) -> None:
-        self._fitter, self._drawer, self._budget, self._trace = fitter, drawer, budget, trace
-        self._number = 0
+    """The first density is only a pilot, unless the fitter `is_informed` by weighted failures already."""
+
+    def __init__(self, fitter: Fitter, drawer: Drawer, budget: Budget, trace: Trace, is_informed: bool = False) -> None:
+        self.fitter, self.drawer, self._budget, self._trace = fitter, drawer, budget, trace
+        self._number = int(is_informed)
         self._passed: tuple[Density, _Tally] | None = None
 
     @property
     def _rel_error(self) -> float:
         return self._budget.rel_error
+
+    @property
+    def density(self) -> Density | None:
+        """The one that passed."""
+        return None if self._passed is None else self._passed[0]
 
     def run(self) -> Asking[Estimate | None]:
         """None if no density passed. Only the samples of the last one count, so its error bar is a real one.
@@ -88,10 +91,10 @@ class Rounds:
         while self._number <= _ROUNDS:
             allowed_variance = _FIRST_VARIANCE * 2 ** (self._number - 1)
             if self._passed is None:
-                density = self._fitter.fit()
-                tally = _Tally(is_exact=self._number == 0 or not self._drawer.is_coarse)
+                density = self.fitter.fit()
+                tally = _Tally(is_exact=self._number == 0 or not self.drawer.is_coarse)
                 size = _PILOT * (_COARSE_PILOTS if not tally.is_exact else 2 ** max(self._number - 2, 0))
-                if not self._drawer.calibrate((yield from self._draw(density, tally, size))):
+                if not self.drawer.calibrate((yield from self._draw(density, tally, size))):
                     return None
                 is_last = self._number > 0 and tally.variance <= allowed_variance
                 if is_last and not tally.is_exact:
@@ -103,7 +106,7 @@ class Rounds:
                 is_last = yield from self._finish(density, tally, _PATIENCE * allowed_variance)
             unseen = self._unseen_witness(density, tally)
             figures = {"samples": len(tally.terms), "probability": tally.terms.mean(), "cov": tally.cov}
-            self._trace.step("importance", **figures, tail_index=tally.tail_index, **self._fitter.describe(density))
+            self._trace.step("importance", **figures, tail_index=tally.tail_index, **self.fitter.describe(density))
             if is_last and unseen is None:
                 if tally.variance > _DOUBTFUL_VARIANCE:
                     self._trace.warn(
@@ -113,9 +116,9 @@ class Rounds:
                 self._passed = density, tally
                 return tally.estimate()
             if unseen is not None:
-                yield from self._fitter.investigate(unseen)
+                yield from self.fitter.investigate(unseen)
             if tally.heaviest is not None and tally.is_heavy(self._rel_error) and tally.variance > 2 * _FIRST_VARIANCE:
-                yield from self._fitter.investigate(tally.heaviest)
+                yield from self.fitter.investigate(tally.heaviest)
             self._number += 1
         return None
 
@@ -131,11 +134,11 @@ class Rounds:
 
     def _draw(self, density: Density, tally: _Tally, count: int) -> Asking[Draw]:
         while True:
-            size = min(count, max(_BATCH_NUMBERS // self._drawer.dim, 2))
+            size = min(count, max(_BATCH_NUMBERS // self.drawer.dim, 2))
             size = max(min(size, self._budget.calls_left), 2)
-            draw = yield from self._drawer.draw(density, size, tally.is_exact)
+            draw = yield from self.drawer.draw(density, size, tally.is_exact)
             tally.add(draw)
-            self._fitter.remember(draw.points, draw.ratios * draw.beliefs)
+            self.fitter.remember(draw.points, draw.ratios * draw.beliefs)
             if tally.is_exact and tally.variance < math.inf:
                 self._trace.so_far = tally.estimate()
             if (count := count - len(draw.points)) < 2:
@@ -143,7 +146,7 @@ class Rounds:
 
     def _unseen_witness(self, density: Density, tally: _Tally) -> Floats | None:
         """Witnesses come from another method. Where their weights are huge, this one has had no samples."""
-        witnesses = self._fitter.witnesses
+        witnesses = self.fitter.witnesses
         if not (len(witnesses) and tally.terms.sum() > 0):
             return None
         log_ratios = log_likelihood_ratio(density, witnesses)

@@ -14,7 +14,6 @@ from rarehpc.model.problem import Shape
 from rarehpc.sampling.mcmc import ConditionalSampler, Layout, Population
 
 _SCAN = np.array([0.25, 0.5, 0.75, 1.0])
-_BISECTIONS = 4
 _OVERSTEP = 0.05
 _GRADIENTS = 6
 _STEP = 0.05  # wide, so that a solver's noise does not matter
@@ -33,14 +32,14 @@ class Descent:
     is_settled: bool = False  # no nearer point is to be expected
 
 
-def first_failures(ends: Floats, level: int, origin: Floats | float = 0.0) -> Asking[Floats]:
+def first_failures(ends: Floats, level: int, origin: Floats | float = 0.0, bisections: int = 4) -> Asking[Floats]:
     """For each of the `ends`, the first share of the way from `origin` that fails; inf if none does."""
     ways = ends - origin
     failed = (yield Request(origin + (_SCAN[:, None, None] * ways).reshape(-1, ways.shape[1]), level)) <= 0
     failed = failed.reshape(len(_SCAN), -1)
     found = failed.any(axis=0)
     shares, width = _SCAN[failed.argmax(axis=0)][found], _SCAN[0]
-    for _ in range(_BISECTIONS):
+    for _ in range(bisections):
         width /= 2
         shares = shares - width * ((yield Request(origin + (shares - width)[:, None] * ways[found], level)) <= 0)
     result = np.full(len(ends), np.inf)

@@ -7,7 +7,7 @@ from numpy.random import Generator
 
 from rarehpc.arrays import Floats
 from rarehpc.estimators.methods.auto.budget import Budget
-from rarehpc.estimators.methods.auto.draws import Drawer, ladder
+from rarehpc.estimators.methods.auto.draws import Batch, Drawer, ladder
 from rarehpc.estimators.methods.auto.fallback import count_failures, count_to_the_end, repeat_subsets
 from rarehpc.estimators.methods.auto.fitting import Fitter, SurveyFitter
 from rarehpc.estimators.methods.auto.rounds import Rounds
@@ -52,6 +52,9 @@ class Stages:
         self._shape, self._budget, self._rng, self._trace = shape, budget, rng, trace
         self._suspects, self._scouts_made = suspects, scouts_made
         self._has_hidden_region = False
+        self.rounds: Rounds | None = None  # those that gave the estimate, if any did
+        self.kept: list[Batch] | None = None  # set it to a list, to get all importance samples
+        self.explored: Estimate | None = None  # set it, to skip the first subset simulation
         self._components = 0  # of a series system, once a solve has shown them
 
     def estimate(self) -> Estimation:
@@ -78,7 +81,7 @@ class Stages:
 
     def _attempt(self, level: int) -> Asking[Estimate | None]:
         shape, budget, rng, trace = self._shape, self._budget, self._rng, self._trace
-        explored, is_finest = (yield from self._explore(level)), level == shape.finest
+        explored, is_finest = self.explored or (yield from self._explore(level)), level == shape.finest
         if explored.probability >= _COMMON:
             return (yield from count_failures(shape, budget, rng, trace)) if is_finest else None
 
@@ -102,11 +105,12 @@ class Stages:
         return (yield from self._sample(SurveyFitter(survey, rng), level, explored))
 
     def _sample(self, fitter: Fitter, level: int, explored: Estimate) -> Asking[Estimate | None]:
-        rounds = Rounds(fitter, Drawer(level, self._shape, self._rng), self._budget, self._trace)
+        rounds = Rounds(fitter, Drawer(level, self._shape, self._rng, self.kept), self._budget, self._trace)
         while (estimate := (yield from rounds.run())) is not None:
             if level == self._shape.finest and _is_far_below(estimate, explored):
                 break
             if not self._budget.go_on():
+                self.rounds = rounds
                 return estimate
         return None
 

@@ -24,6 +24,11 @@ _VAIN_RELAXATIONS = 2
 _MOST_SHIFT = 0.6  # of a region between two levels
 
 
+def folded(points: Floats, reach: float) -> Floats:
+    """With no input further out than `reach`. Clipping would make inputs tie."""
+    return np.where(np.abs(points) > reach, np.sign(points) * (reach - np.abs(points) % 2), points)
+
+
 class Survey:
     """`anchors` are the regions' points nearest to the origin, and `witnesses` are samples given failure."""
 
@@ -51,10 +56,9 @@ class Survey:
                 return False
             failed |= failed_finest
         found = scouts[failed] if suspects is None else np.vstack([scouts[failed], suspects])
-        self.has_found_failure = bool(len(found))
+        self.has_found_failure, known = bool(len(found)), max(len(self.anchors), 1)
         yield from self._cover(np.vstack([self.witnesses, found]))
         # Known regions hide the scouts that would show another, so several call for a second look.
-        known = 1
         while self.is_complete and len(self.anchors) > known:
             known = len(self.anchors)
             scouts, values = yield from tolerantly(self._scout(SCOUTS * min(known - 1, 3)))
@@ -72,10 +76,8 @@ class Survey:
     def _scout(self, count: int) -> Asking[tuple[Floats, Floats]]:
         """Samples of a wider normal. Unlike a method that follows g downhill, they find a region behind a ridge."""
         for distance in [self._beta] if len(self.witnesses) or self.anchors else _BLIND_DISTANCES:
-            spread, most = max(distance / _SCOUT_QUANTILE, 1), distance + 2
-            scouts = spread * self._rng.standard_normal((count, self._shape.dim))
-            # Folded back rather than clipped, which would make inputs tie.
-            scouts = np.where(np.abs(scouts) > most, np.sign(scouts) * (most - np.abs(scouts) % 2), scouts)
+            spread = max(distance / _SCOUT_QUANTILE, 1)
+            scouts = folded(spread * self._rng.standard_normal((count, self._shape.dim)), distance + 2)
             values = yield Request(scouts[:, : self._dim], self._level)
             self._trace.step("scout", level=self._level, spread=spread, failures=np.sum(values <= 0))
             self._beta = distance

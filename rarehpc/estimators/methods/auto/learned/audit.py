@@ -22,6 +22,7 @@ _HEAVIEST = 3.0  # spot checks treat a sample as at most this many typical failu
 _BLUNDER = 4.0  # a margin at which a wrong sign disproves the claimed doubt
 _HARMLESS = 0.03  # a correction, as a share of P
 UNSEEN = 0.3  # the error, in shares of one solve, that an audit with no wrong sign may still have
+_CONTRADICTION = 3.0  # errors so many times the claimed doubt
 _KEPT_FAILURES = 2000
 
 
@@ -77,51 +78,75 @@ class Audit:
         return self.corrected if self.corrected > 0 else self.guess
 
 
+class Corrections:
+    """The terms of one event's estimate, as the stages of an audit correct them."""
+
+    def __init__(self, pool: Pool) -> None:
+        self._pool, self._outlook = pool, Outlook(pool)
+        self._weights, self.margins, self._beliefs = (
+            pool.ratios / self._outlook.probability,
+            pool.margins[:, 0],
+            pool.beliefs,
+        )
+        self._terms = self._weights * self._beliefs
+        self.samples, self._chances = np.arange(len(pool)), np.ones(len(pool))  # of those that are still in
+        self._stages: list[tuple[Floats, Floats, Floats]] = []
+        self._blunders = self._wrong_signs = 0
+
+    def chances_for(self, count: int) -> Floats:
+        """That each sample goes on to the next stage, if so many do."""
+        priorities = self._outlook.priorities(self._weights[self.samples], self.margins, 1 / self._chances)
+        return capped(priorities / self._chances, count)
+
+    def add_stage(self, further: Floats, picked: Indices, margins: Floats) -> None:
+        """The samples that were `picked`, with the chances `further`, have these margins now that they are solved."""
+        self._stages.append((self._weights[self.samples], self.margins, (1 / further - 1) / self._chances**2))
+        samples, chances, before = self.samples[picked], (self._chances * further)[picked], self.margins[picked]
+        self._terms[samples] += self._weights[samples] * (ndtr(-margins) - self._beliefs[samples]) / chances
+        self._beliefs[samples] = ndtr(-margins)
+        is_wrong = (margins <= 0) != (before <= 0)
+        is_blunder = is_wrong & (np.abs(before) > _BLUNDER) & (np.abs(margins) > 1)
+        self._blunders += int(np.sum((self._weights[samples] / chances)[is_blunder] > _HARMLESS * len(self._pool)))
+        self.samples, self._chances, self.margins, self._wrong_signs = samples, chances, margins, int(is_wrong.sum())
+
+    def conclude(self, solves: int, inflations: Floats, growth: float, rng: Generator) -> Audit:
+        """`inflations` and `growth` say by how much these solves have raised the doubt."""
+        outlook, pool = self._outlook, self._pool
+        # The larger of what the terms show, and of what the surrogate's doubt expects now that it has been tested.
+        expected = outlook.sampling_variance
+        for (weights, margins, factors), inflation in zip(self._stages, np.maximum(inflations, 1), strict=True):
+            expected += float(outlook.risks(weights, margins / inflation) @ factors) / len(pool)
+        variance = max(float(np.var(self._terms)), expected) / len(pool) + (UNSEEN / solves) ** 2
+        return Audit(
+            float(self._terms.mean()) * outlook.probability,
+            outlook.guess or outlook.probability,
+            variance * outlook.probability**2,
+            solves,
+            self._wrong_signs,
+            bool(self._blunders) or growth > _CONTRADICTION,
+            *_failures(pool, self._beliefs, rng),
+        )
+
+
 def audit(pool: Pool, counts: list[int], surrogate: Surrogate, evidence: Evidence, rng: Generator) -> Asking[Audit]:
     """Solves `counts` of the pool's samples on the surrogate's levels, each level a part of the one before."""
-    outlook = Outlook(pool)
-    weights, margins, beliefs = pool.ratios / outlook.probability, pool.margins[:, 0], pool.beliefs
-    terms = weights * beliefs
-    samples, chances = np.arange(len(pool)), np.ones(len(pool))
-    stages, blunders = [], 0
+    corrections = Corrections(pool)
     for stage, (level, count) in enumerate(zip(surrogate.levels, counts, strict=True), start=1):
-        priorities = outlook.priorities(weights[samples], margins, 1 / chances)
-        further = _capped(priorities / chances, count)
-        stages.append((weights[samples], margins, (1 / further - 1) / chances**2))
-        picked = _systematic(further, margins, rng)
-        samples, chances, before = samples[picked], (chances * further)[picked], margins[picked]
+        further = corrections.chances_for(count)
+        picked = systematic(further, corrections.margins, rng)
         if stage == 1:
-            rows = all_rows = evidence.add(pool.points[samples])
+            rows = all_rows = evidence.add(pool.points[picked])
         else:
             rows = rows[picked]
         yield from evidence.solve(rows, level, is_tolerant=False)
-        margins = surrogate.margins_after(stage, rows)
-        terms[samples] += weights[samples] * (ndtr(-margins) - beliefs[samples]) / chances
-        beliefs[samples] = ndtr(-margins)
-        is_wrong = (margins <= 0) != (before <= 0)
-        is_blunder = is_wrong & (np.abs(before) > _BLUNDER) & (np.abs(margins) > 1)
-        blunders += int(np.sum(weights[samples][is_blunder] / chances[is_blunder] > _HARMLESS * len(pool)))
-
-    inflations = np.array([surrogate.inflation(number) for number in range(len(counts))])
+        corrections.add_stage(further, picked, surrogate.margins_after(stage, rows))
+    before = [surrogate.inflation(number) for number in range(len(counts))]
     growth = surrogate.test(all_rows)
-    inflations = np.maximum([surrogate.inflation(number) for number in range(len(counts))] / inflations, 1)
-    # The larger of what the terms show, and of what the surrogate's doubt expects now that it has been tested.
-    expected = outlook.sampling_variance
-    for (stage_weights, stage_margins, factors), inflation in zip(stages, inflations, strict=True):
-        expected += float(outlook.risks(stage_weights, stage_margins / inflation) @ factors) / len(pool)
-    variance = max(float(np.var(terms)), expected) / len(pool) + (UNSEEN / len(rows)) ** 2
-    return Audit(
-        float(terms.mean()) * outlook.probability,
-        outlook.guess or outlook.probability,
-        variance * outlook.probability**2,
-        len(rows),
-        int(is_wrong.sum()),
-        bool(blunders) or growth > 3,
-        *_failures(pool, beliefs, rng),
-    )
+    inflations = np.divide([surrogate.inflation(number) for number in range(len(counts))], before)
+    return corrections.conclude(len(rows), inflations, growth, rng)
 
 
-def _capped(priorities: Floats, count: int) -> Floats:
+def capped(priorities: Floats, count: int) -> Floats:
     """Chances in proportion to the priorities, but at most one, that sum to `count`."""
     if count >= len(priorities):
         return np.ones(len(priorities))
@@ -131,7 +156,7 @@ def _capped(priorities: Floats, count: int) -> Floats:
     return np.minimum(priorities * scales[np.argmax(scales * ordered[::-1][:count] <= 1)], 1)
 
 
-def _systematic(chances: Floats, margins: Floats, rng: Generator) -> Indices:
+def systematic(chances: Floats, margins: Floats, rng: Generator) -> Indices:
     """Each with its chance, exactly as many as these sum to, and evenly over the margins."""
     order = np.argsort(margins, kind="stable")
     totals = np.cumsum(chances[order])

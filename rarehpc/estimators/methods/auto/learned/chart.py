@@ -1,8 +1,7 @@
 """Where the surrogate fails or may fail, found without a solve: a sampling density, and samples of it."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TypeVar
+from typing import Protocol
 
 import numpy as np
 from numpy.random import Generator
@@ -10,24 +9,36 @@ from scipy.special import ndtr
 
 from rarehpc.arrays import Floats
 from rarehpc.estimators.methods.auto.fitting import Fitter, SurveyFitter
-from rarehpc.estimators.methods.auto.learned.surrogate import Surrogate
+from rarehpc.estimators.methods.auto.learned.evidence import FEW_INPUTS
 from rarehpc.estimators.methods.auto.survey import Survey
 from rarehpc.estimators.methods.sus import SubsetOptions, Subsets
-from rarehpc.estimators.protocol import Asking, Trace
+from rarehpc.estimators.protocol import Trace, answered
 from rarehpc.model.problem import Shape
 from rarehpc.sampling.density import Density, log_likelihood_ratio
 from rarehpc.sampling.gaussian import Gaussian
 from rarehpc.sampling.mixtures import Mixture
 from rarehpc.sampling.subspace import SubspaceDensity
 
-T = TypeVar("T")
 _BOLDNESS = 2.0  # deviations by which the surrogate is lowered, so that a region in doubt is found too
 _COMMON = 0.2  # a probability for which the inputs' own distribution is as good as any
 _EXPLORING = SubsetOptions(samples=300, p0=0.2)
 _OLDEST = 3
 _DRAWN = 2000
-_POLISHES, _EVEN_ENOUGH, _FEW_INPUTS = 4, 3.0, 12  # fits; the weights' relative variance; where one fit is enough
+_POLISHES = 4  # fits; with few inputs, one is enough
+_EVEN_ENOUGH = 3.0  # the weights' relative variance
 _CAUTION = 1.5  # the density covers the failures of a surrogate with this much more doubt
+
+
+class Predicting(Protocol):
+    """A Surrogate, or its view of one event of a family."""
+
+    def surface(self, points: Floats, boldness: float) -> Floats: ...
+
+    def margins(self, points: Floats) -> Floats: ...
+
+    def correlations(self, points: Floats) -> Floats: ...
+
+    def unexpected_failures(self, if_safe: float, if_failing: float) -> list[int]: ...
 
 
 @dataclass(frozen=True)
@@ -39,7 +50,7 @@ class Pool:
     margins: Floats
 
     @classmethod
-    def draw(cls, density: Density, count: int, surrogate: Surrogate, rng: Generator) -> "Pool":
+    def draw(cls, density: Density, count: int, surrogate: Predicting, rng: Generator) -> "Pool":
         points = density.sample(count, rng)
         return cls(points, np.exp(log_likelihood_ratio(density, points)), surrogate.margins(points))
 
@@ -66,7 +77,7 @@ class Chart:
         self._probability = 0.0
         self.age = 0  # updates since the last search
 
-    def update(self, surrogate: Surrogate, failures: Floats) -> Pool:
+    def update(self, surrogate: Predicting, failures: Floats) -> Pool:
         """`failures` are solved points that failed."""
         if self._fitter is not None and self.age < _OLDEST:
             self.age += 1
@@ -75,7 +86,7 @@ class Chart:
                 return pool
         return self.search(surrogate, failures)
 
-    def search(self, surrogate: Surrogate, failures: Floats) -> Pool:
+    def search(self, surrogate: Predicting, failures: Floats) -> Pool:
         self.age, self._fitter, self.density = 0, self._survey(surrogate, failures), prior(self._dim)
         if self._fitter is None:
             return Pool.draw(self.density, _DRAWN, surrogate, self._rng)
@@ -84,32 +95,32 @@ class Chart:
         self._probability = pool.probability(_BOLDNESS)
         return pool
 
-    def polish(self, surrogate: Surrogate, failures: Floats, pool: Pool) -> Pool:
+    def polish(self, surrogate: Predicting, failures: Floats, pool: Pool) -> Pool:
         """For an audit: a fresh search, and more fits to more samples while the weights are uneven."""
         if self.age:
             pool = self.search(surrogate, failures)
-        for _ in range(_POLISHES if self._dim > _FEW_INPUTS else 1):
+        for _ in range(_POLISHES if self._dim > FEW_INPUTS else 1):
             weights = pool.ratios * pool.beliefs
             if self._fitter is None or np.var(weights) <= _EVEN_ENOUGH * weights.mean() ** 2:
                 break
             pool = self._refit(self._fitter, surrogate, 3 * _DRAWN)
         return pool
 
-    def _survey(self, surrogate: Surrogate, failures: Floats) -> Fitter | None:
+    def _survey(self, surrogate: Predicting, failures: Floats) -> Fitter | None:
         """None if the surrogate fails nowhere, or so often that the prior is as good as any density."""
 
         def lowered(points: Floats) -> Floats:
             return surrogate.surface(points, _BOLDNESS) if len(points) else np.empty(0)
 
         shape = Shape((self._dim,), (1.0,), (False,))
-        explored = _answered(Subsets(shape, _EXPLORING, self._rng, Trace()).estimate(0, burn_in=0), lowered)
+        explored = answered(Subsets(shape, _EXPLORING, self._rng, Trace()).estimate(0, burn_in=0), lowered)
         if explored.probability >= _COMMON:
             return None
         survey = Survey(explored, 0, shape, self._rng, Trace())
-        _answered(survey.run(failures[lowered(failures) <= 0]), lowered)
+        answered(survey.run(failures[lowered(failures) <= 0]), lowered)
         return SurveyFitter(survey, self._rng) if survey.anchors or len(survey.witnesses) else None
 
-    def _refit(self, fitter: Fitter, surrogate: Surrogate, count: int = _DRAWN) -> Pool:
+    def _refit(self, fitter: Fitter, surrogate: Predicting, count: int = _DRAWN) -> Pool:
         self.density = fitter.fit()
         pool = Pool.draw(self.density, count, surrogate, self._rng)
         fitter.remember(pool.points, pool.ratios * ndtr(-pool.margins[:, 0] / _CAUTION))
@@ -118,12 +129,3 @@ class Chart:
 
 def prior(dim: int) -> Density:
     return SubspaceDensity(np.eye(1, dim), Mixture([Gaussian(np.zeros(1), np.eye(1))], np.ones(1)), 1.0)
-
-
-def _answered(asking: Asking[T], g: Callable[[Floats], Floats]) -> T:
-    try:
-        request = next(asking)
-        while True:
-            request = asking.send(g(request.points))
-    except StopIteration as end:
-        return end.value

@@ -1,17 +1,47 @@
 """The points to solve next: a first design, far trial points, and those from which the surrogate learns most."""
 
+from collections.abc import Callable
+
 import numpy as np
 from numpy.random import Generator
 from scipy.special import ndtr, ndtri
 from scipy.stats import qmc
 
-from rarehpc.arrays import Floats
-from rarehpc.estimators.methods.auto.learned.chart import Pool
-from rarehpc.estimators.methods.auto.learned.surrogate import Surrogate
+from rarehpc.arrays import Floats, Indices
+from rarehpc.estimators.methods.auto.learned.chart import Pool, Predicting
+from rarehpc.estimators.methods.auto.learned.evidence import FEW_INPUTS, Evidence
+from rarehpc.estimators.methods.auto.learned.plan import SCOUT_QUANTILE
+from rarehpc.estimators.methods.auto.survey import folded
 
+FIRST_SCOUT_SPREAD, _FIRST_REACH = 2.8, 6.0
+FARTHEST = 8.0  # that trial points are aimed
 _CANDIDATES = 300
 _MOST_GREEDY = 200  # in a larger batch, the points are too many to say much about each other
 _CAUTION = 1.5
+
+
+Lift = Callable[[Floats], Floats]  # adds the columns that the evidence has beyond the inputs
+
+
+def add_design(
+    evidence: Evidence, sizes: tuple[int, int], dim: int, spent: int, rng: Generator, lift: Lift = np.asarray
+) -> Indices:
+    """So many points near the median, and far trial points. Returns the rows of those that are still to be solved."""
+    spreads = np.repeat([1.5 if dim <= FEW_INPUTS else 1.0, FIRST_SCOUT_SPREAD], sizes)
+    points = lift(spread_out(spreads, _FIRST_REACH, dim, rng))
+    # An earlier attempt has solved some of these very points, or others that serve as well.
+    found = evidence.find(points)
+    evidence.spreads[found[found >= 0]] = spreads[found >= 0]
+    new = np.flatnonzero(found < 0)[: max(len(points) - spent, 0)]
+    return evidence.add(points[new], spreads[new])
+
+
+def add_scouts(
+    evidence: Evidence, count: int, distance: float, dim: int, rng: Generator, lift: Lift = np.asarray
+) -> Indices:
+    """Trial points for regions as far out as the known failures."""
+    spreads = np.full(count, max(distance / SCOUT_QUANTILE, 1))
+    return evidence.add(lift(spread_out(spreads, distance + 2, dim, rng)), spreads)
 
 
 def spread_out(spreads: Floats, reach: float, dim: int, rng: Generator) -> Floats:
@@ -19,11 +49,10 @@ def spread_out(spreads: Floats, reach: float, dim: int, rng: Generator) -> Float
     if not len(spreads):
         return np.empty((0, dim))
     points = spreads[:, None] * ndtri(qmc.LatinHypercube(dim, rng=rng).random(len(spreads)))
-    # Folded back rather than clipped, which would make inputs tie.
-    return np.where(np.abs(points) > reach, np.sign(points) * (reach - np.abs(points) % 2), points)
+    return folded(points, reach)
 
 
-def most_instructive(pool: Pool, count: int, surrogate: Surrogate, rng: Generator) -> Floats:
+def most_instructive(pool: Pool, count: int, surrogate: Predicting, rng: Generator) -> Floats:
     """One by one, the point whose solve would settle the most probability that is still in doubt."""
     doubts = pool.ratios * ndtr(-np.abs(pool.margins[:, 0]) / _CAUTION)
     # Where hardly a sign is in doubt, the nearest to it are the best test.

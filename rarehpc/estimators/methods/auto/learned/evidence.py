@@ -9,14 +9,16 @@ from rarehpc.model.problem import Shape
 from rarehpc.model.system import stack_components
 from rarehpc.sampling.density import squared_norms
 
+FEW_INPUTS = 12
 _RANK_SLACK = 0.3
 
 
 class Evidence:
     """One row for each point. `values[level]` has its components, and NaN where it has not been solved there."""
 
-    def __init__(self, shape: Shape) -> None:
-        self._shape = shape
+    def __init__(self, shape: Shape, predictions: list[Floats] | None = None) -> None:
+        self._shape, self._predictions = shape, [] if predictions is None else predictions
+        self.centre = 0.0  # that is taken off every value, so that a threshold other than zero decides failure
         self.points = np.empty((0, shape.dim))
         self.spreads = np.empty(0)  # of the normal that a point of the design came from; 0 for the others
         self.values = [np.empty((0, 1)) for _ in shape.dims]
@@ -34,7 +36,7 @@ class Evidence:
     def take_in(self, solves: Solves, is_paid: bool) -> None:
         """Solves from before this run. A point that another level has already is recognised by its first inputs."""
         if not is_paid:  # a regression that cannot take all keeps the latest, so those nearest to g = 0 go last
-            order = np.argsort(-np.abs(combined(self._shape, solves.components)), kind="stable")
+            order = np.argsort(-np.abs(combined(self._shape, solves.components) - self.centre), kind="stable")
             solves = Solves(solves.points[order], solves.level, solves.components[order])
         shared, dim = self._shape.dims[0], solves.points.shape[1]
         unsolved = np.flatnonzero(~self.has(solves.level))
@@ -67,6 +69,12 @@ class Evidence:
         gradients /= np.sqrt(squared_norms(gradients))[:, None]
         self.gradients = np.vstack([self.gradients, np.pad(gradients, ((0, 0), (0, self._shape.dim - dim)))])
 
+    def recentre(self, centre: float) -> None:
+        self.values, self.centre = [values + (self.centre - centre) for values in self.values], centre
+
+    def note_predictions(self, predicted: Floats, solved: Floats) -> None:
+        self._predictions.append(np.column_stack([predicted, solved]) + self.centre)
+
     def has(self, level: int) -> np.ndarray:
         return ~np.isnan(self.values[level]).any(axis=1)
 
@@ -93,7 +101,7 @@ class Evidence:
     def _record(self, rows: Indices, level: int, components: Floats) -> None:
         if components.shape[1] > self.values[level].shape[1]:  # the first news of a system's size
             self.values = [stack_components([old, components[:0]]) for old in self.values]
-        self.values[level][rows] = components
+        self.values[level][rows] = components - self.centre
 
 
 def combined(shape: Shape, components: Floats) -> Floats:

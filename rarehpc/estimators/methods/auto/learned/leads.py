@@ -9,10 +9,8 @@ import numpy as np
 from scipy.special import ndtr
 
 from rarehpc.arrays import Floats
-from rarehpc.estimators.methods.auto.learned.chart import Pool
-from rarehpc.estimators.methods.auto.learned.evidence import Evidence, combined
-from rarehpc.estimators.methods.auto.learned.plan import FEW_INPUTS
-from rarehpc.estimators.methods.auto.learned.surrogate import Surrogate
+from rarehpc.estimators.methods.auto.learned.chart import Pool, Predicting
+from rarehpc.estimators.methods.auto.learned.evidence import FEW_INPUTS, Evidence, combined
 from rarehpc.model.problem import Shape
 
 _RELEVANT = 1.2  # by which a region may lie beyond the known failures, and still add a hundredth to P
@@ -22,6 +20,8 @@ _WAY = np.linspace(0.1, 0.9, 9)
 
 
 class Leads:
+    """The evidence's points may have a column beyond the shape's inputs. A lead's neighbours then share its value."""
+
     def __init__(self, shape: Shape, evidence: Evidence, level: int) -> None:
         self._shape, self._evidence, self._level = shape, evidence, level
         self.open: list[int] = []  # rows of the evidence
@@ -30,9 +30,9 @@ class Leads:
         self._planes: dict[int, tuple[Floats, float]] = {}  # tangent at a lead: normal . u > offset fails
         self._probes: list[Floats] = []
 
-    def update(self, surrogate: Surrogate, pool: Pool, distance: float) -> None:
+    def update(self, surrogate: Predicting, pool: Pool, distance: float) -> None:
         """`distance` is that of the known failures."""
-        points = self._evidence.points
+        points = self._evidence.points[:, : self._shape.dim]
         for row in list(self._measured):
             self._judge(row, self._measured.pop(row), distance)
         # Following a lead takes a solve for each input, so with many inputs only a clear one is worth it.
@@ -54,11 +54,13 @@ class Leads:
     def follow_up(self, most: int) -> np.ndarray:
         """Adds at most so many points to the evidence that would tell more, and returns their rows."""
         evidence, dim = self._evidence, self._shape.dim
-        rows = evidence.add(np.reshape(self._probes[:most], (-1, dim)))
+        rows = evidence.add(np.reshape(self._probes[:most], (-1, evidence.points.shape[1])))
         self._probes.clear()
         fresh = [row for row in self.open if row not in self._seen]
         if fresh and len(rows) + dim <= most:
-            self._measured[fresh[0]] = evidence.add(evidence.points[fresh[0]] + _STEP * np.eye(dim))
+            self._measured[fresh[0]] = evidence.add(
+                evidence.points[fresh[0]] + _STEP * np.eye(dim, evidence.points.shape[1])
+            )
             self._seen.add(fresh[0])
             evidence.aside.update(self._measured[fresh[0]].tolist())
             rows = np.append(rows, self._measured[fresh[0]])
@@ -66,7 +68,8 @@ class Leads:
 
     def _judge(self, row: int, neighbours: np.ndarray, distance: float) -> None:
         """By the tangent plane there: it is remote, or its nearest point is worth a solve."""
-        point, values = self._evidence.points[row], self._evidence.values[self._level][[row, *neighbours]]
+        point, rest = np.split(self._evidence.points[row], [self._shape.dim])
+        values = self._evidence.values[self._level][[row, *neighbours]]
         if not np.isfinite(values).all():
             return
         value, *beside = combined(self._shape, values)
@@ -80,7 +83,9 @@ class Leads:
         if offset > distance + _RELEVANT:
             return
         nearest = max(offset + _SLACK, distance) * normal
-        self._probes += [nearest, (point + nearest) / 2, (point + 3 * nearest) / 4]
+        self._probes += [
+            np.append(probe, rest) for probe in (nearest, (point + nearest) / 2, (point + 3 * nearest) / 4)
+        ]
 
 
 def _fails_beyond(normal: Floats, offset: float, pool: Pool) -> bool:
@@ -89,7 +94,7 @@ def _fails_beyond(normal: Floats, offset: float, pool: Pool) -> bool:
     return bool(beyond > min(0.1 * pool.probability(), 0.3 * ndtr(-offset)))
 
 
-def _is_joined(point: Floats, surrogate: Surrogate, pool: Pool) -> bool:
+def _is_joined(point: Floats, surrogate: Predicting, pool: Pool) -> bool:
     """Whether the surrogate fails all the way from this point to failures that carry a share of P."""
     weights = pool.ratios * (pool.margins[:, 0] < 0)
     typical = pool.points[weights > 0.01 * weights.mean()] if weights.any() else pool.points[:0]

@@ -12,12 +12,18 @@ from rarehpc.estimators.methods.auto.budget import Budget, advice
 from rarehpc.estimators.methods.auto.draws import ladder
 from rarehpc.estimators.methods.auto.learned.audit import Outlook, audit
 from rarehpc.estimators.methods.auto.learned.chart import Chart, Pool
-from rarehpc.estimators.methods.auto.learned.choosing import most_instructive, spread_out
-from rarehpc.estimators.methods.auto.learned.evidence import Evidence
+from rarehpc.estimators.methods.auto.learned.choosing import (
+    FARTHEST,
+    FIRST_SCOUT_SPREAD,
+    add_design,
+    add_scouts,
+    most_instructive,
+)
+from rarehpc.estimators.methods.auto.learned.evidence import FEW_INPUTS, Evidence
 from rarehpc.estimators.methods.auto.learned.leads import Leads
-from rarehpc.estimators.methods.auto.learned.plan import FEW_INPUTS, FEWEST_FOR_AUDIT, SCOUT_QUANTILE, Plan, Standing
+from rarehpc.estimators.methods.auto.learned.plan import FEWEST_FOR_AUDIT, Plan, Standing
 from rarehpc.estimators.methods.auto.learned.surrogate import Surrogate
-from rarehpc.estimators.methods.auto.learned.verdict import Verdict, unaudited
+from rarehpc.estimators.methods.auto.learned.verdict import Verdict, unaudited, warn_of_doubts
 from rarehpc.estimators.methods.auto.stages import Stages, exploring_level
 from rarehpc.estimators.protocol import Asking, Estimate, Estimation, Request, Trace
 from rarehpc.estimators.uncertainty import binomial, with_failures
@@ -26,16 +32,13 @@ from rarehpc.model.problem import Shape
 _FEWEST_CALLS = 12
 _MOST_INPUTS = 1200  # without a gradient; the design alone would outgrow the regression
 _CALLS_FOR_LEVELS = 1500  # a coarse solve counts in max_calls as a fine one does, so a smaller budget uses none
-_FIRST_SCOUT_SPREAD, _FIRST_REACH = 2.8, 6.0
-_FARTHEST = 8.0  # that trial points are aimed
 _PAIRED = 10  # points of a round, besides the trial points, that are solved on every level
-_FEW_HITS, _FEW_CHECKS = 2.0, 15
 
 
 class Learner:
     def __init__(self, shape: Shape, budget: Budget, rng: Generator, trace: Trace) -> None:
         self._shape, self._budget, self._rng, self._trace = shape, budget, rng, trace
-        self._evidence, self._plan, self._verdict = Evidence(shape), Plan(shape, budget), Verdict()
+        self._evidence, self._plan, self._verdict = Evidence(shape, trace.predictions), Plan(shape, budget), Verdict()
         for solves in trace.past.known:
             self._evidence.take_in(solves, is_paid=False)
         self._known = int(self._evidence.has(shape.finest).sum())
@@ -84,13 +87,7 @@ class Learner:
     def _design(self) -> Asking[None]:
         evidence, first = self._evidence, self._levels[0]
         near, far = self._plan.design(self._shape.has_gradient[first], self._known)
-        spreads = np.repeat([1.5 if self._shape.dim <= FEW_INPUTS else 1.0, _FIRST_SCOUT_SPREAD], [near, far])
-        points = spread_out(spreads, _FIRST_REACH, self._shape.dim, self._rng)
-        # An earlier attempt has solved some of these very points, or others that serve as well.
-        found = evidence.find(points)
-        evidence.spreads[found[found >= 0]] = spreads[found >= 0]
-        new = np.flatnonzero(found < 0)[: max(len(points) - self._budget.spent, 0)]
-        rows = evidence.add(points[new], spreads[new])
+        rows = add_design(evidence, (near, far), self._shape.dim, self._budget.spent, self._rng)
         yield from self._solve(rows, paired=rows[-far - _PAIRED :], differentiated=rows[:4])
         for level in self._levels:
             if evidence.has(level).sum() < 3:  # the model fails nearly everywhere: let it say why
@@ -106,9 +103,9 @@ class Learner:
         # A little is left for the error of the free samples, and for a doubt that grows.
         wanted = outlook.solves_for(0.85 * self._verdict.cov_still_needed(self._budget.rel_error), costs)
         if outlook.guess > 0:
-            self._distance = float(np.clip(-ndtri(min(outlook.guess, 0.5)), 1, _FARTHEST))
+            self._distance = float(np.clip(-ndtri(min(outlook.guess, 0.5)), 1, FARTHEST))
         elif not len(failures):
-            self._distance = min(self._distance + 1, _FARTHEST)
+            self._distance = min(self._distance + 1, FARTHEST)
         missing = self._plan.missing_scouts(self._evidence.expected_hits(self._distance))
         self._leads.update(self._surrogate, pool, self._distance)
         self._plan.standings.append(
@@ -131,14 +128,9 @@ class Learner:
         solved = int(evidence.has(self._levels[0]).sum()) - self._known
         count, scouts = self._plan.round(solved, has_levels=len(self._levels) > 1)
         followed = self._leads.follow_up(self._plan.calls_for_leads(count + scouts))
-        if self._budget.goal.batch or self._plan.spends_all:  # in place of others, so that the round keeps its size
-            scouts, count = max(scouts - len(followed), 0), max(min(count, count + scouts - len(followed)), 1)
-        else:
-            count = min(count, self._plan.calls_for_learning - len(followed))
-            scouts = min(scouts, self._plan.calls_for_learning - len(followed) - count)
-        spreads = np.full(scouts, max(self._distance / SCOUT_QUANTILE, 1))
+        count, scouts = self._plan.beside_leads(count, scouts, len(followed))
         chosen = evidence.add(most_instructive(pool, count, self._surrogate, self._rng))
-        far = evidence.add(spread_out(spreads, self._distance + 2, dim, self._rng), spreads)
+        far = add_scouts(evidence, scouts, self._distance, dim, self._rng)
         # With few inputs, the first gradients show the directions, and each request for more would cost a round.
         differentiated = chosen[: len(chosen) // 2 if dim > FEW_INPUTS else 2 * (len(self._plan.standings) < 3)]
         yield from self._solve(
@@ -191,23 +183,12 @@ class Learner:
         """The trial points that it has made need not be made again."""
         evidence = self._evidence
         suspects = evidence.points[evidence.fails(self._shape.finest) & (evidence.spreads > 0)]
-        scouts = int(np.sum(evidence.has(self._shape.finest) & (evidence.spreads >= _FIRST_SCOUT_SPREAD)))
+        scouts = int(np.sum(evidence.has(self._shape.finest) & (evidence.spreads >= FIRST_SCOUT_SPREAD)))
         return Stages(self._shape, self._budget, self._rng, self._trace, suspects, scouts).estimate()
 
     def _concluded(self) -> Estimate:
         estimate, trace, rel_error = self._trace.so_far, self._trace, self._budget.rel_error
-        if self._verdict.is_contradicted:
-            trace.warn("The last solves contradicted what had been learnt of g, so the interval may be too narrow.")
-        if self._leads.open:
-            trace.warn(
-                "A solve failed far from the failure regions that were found, and the solves near it did not explain "
-                "why. There may be another region, so the probability may lie above the interval. Raise max_calls."
-            )
-        if self._evidence.expected_hits(self._distance) < _FEW_HITS or 0 < self._verdict.solves < _FEW_CHECKS:
-            trace.warn(
-                "So few solves can neither rule out other failure regions nor check closely what was learnt of g, so "
-                "the probability may lie outside the interval. Raise max_calls."
-            )
+        warn_of_doubts(trace, [self._verdict], self._leads, self._evidence.expected_hits(self._distance))
         if estimate.cov <= rel_error and not self._verdict.is_contradicted:
             return estimate
         trace.warn(advice(self._plan.calls_needed(), rel_error))

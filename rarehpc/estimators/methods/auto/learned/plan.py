@@ -9,9 +9,9 @@ from scipy.special import ndtr
 from rarehpc.arrays import Floats
 from rarehpc.estimators.methods.auto.budget import Budget, usual_calls
 from rarehpc.estimators.methods.auto.learned.audit import UNSEEN, Outlook
+from rarehpc.estimators.methods.auto.learned.evidence import FEW_INPUTS
 from rarehpc.model.problem import Shape
 
-FEW_INPUTS = 12
 FEWEST_FOR_AUDIT = 4
 SCOUT_QUANTILE = 1.1  # 14 % of such trial points pass a plane as far out as the known failures
 _SPEND_ALL = 250  # up to this max_calls the user wants the best answer for it, and no solves left over
@@ -97,6 +97,13 @@ class Plan:
         if self.spends_all:
             return min(max(round_size, FEW_INPUTS), self.calls_for_learning) - 1
         return self.calls_for_learning // 4
+
+    def beside_leads(self, count: int, scouts: int, followed: int) -> tuple[int, int]:
+        """What is left of a round that also has so many points for leads."""
+        if self._budget.goal.batch or self.spends_all:  # in place of others, so that the round keeps its size
+            return max(min(count, count + scouts - followed), 1), max(scouts - followed, 0)
+        count = min(count, self.calls_for_learning - followed)
+        return count, min(scouts, self.calls_for_learning - followed - count)
 
     def is_ready_for_audit(self) -> bool:
         """Once the audit costs little beside the learning, or learning no longer makes it cheaper."""

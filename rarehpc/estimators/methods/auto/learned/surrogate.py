@@ -60,11 +60,25 @@ class Surrogate:
             rows = self._training_rows(np.isfinite(self._gap(np.arange(len(evidence.points)), level)).all(axis=1))
             self._fit(gap, rows, self._gap(rows, level))
 
-    def surface(self, points: Floats, boldness: float) -> Floats:
-        """The prediction, lowered by so many deviations."""
-        predictions = (self._predictions(chunk)[0] for chunk in self._chunks(points))
-        lowered = [combined(self._shape, one.means - boldness * one.deviations) for one in predictions]
+    def surface(self, points: Floats, boldness: float, threshold: float = 0.0) -> Floats:
+        """The prediction less the threshold, on the regression's own scale, and lowered by so many deviations."""
+        predictions, warped = (self._predictions(chunk)[0] for chunk in self._chunks(points)), self._warped(threshold)
+        lowered = [combined(self._shape, one.means - warped - boldness * one.deviations) for one in predictions]
         return np.concatenate(lowered)
+
+    def values(self, points: Floats) -> Floats:
+        """The predicted g, on the first level."""
+        means = [self._base.predict(self._features(chunk)).means for chunk in self._chunks(points)]
+        return combined(self._shape, self._base.unwarped(np.vstack(means)))
+
+    def margins_over(self, points: Floats, thresholds: list[float]) -> Floats:
+        """Those of stage 0, with a column for g less each threshold."""
+        predictions, levels = (
+            [self._predictions(chunk)[0] for chunk in self._chunks(points)],
+            map(self._warped, thresholds),
+        )
+        means, deviations = (np.vstack([getattr(one, name) for one in predictions]) for name in ("means", "deviations"))
+        return np.column_stack([self._margin(Prediction(means - level, deviations)) for level in levels])
 
     def margins(self, points: Floats) -> Floats:
         """A column for each stage. Those past the first suppose that the solves will come out as predicted."""
@@ -104,6 +118,9 @@ class Surrogate:
             if not usable.any():
                 continue
             prediction = regression.predict(self._features(evidence.points[rows[usable]]))
+            if regression is self._base:
+                pair = regression.unwarped(prediction.means), evidence.values[self.levels[0]][rows[usable]]
+                self._evidence.note_predictions(*(combined(self._shape, values) for values in pair))
             errors = np.abs(actual[usable] - prediction.means) / prediction.deviations
             errors = np.minimum(errors[np.arange(len(errors)), deciding(self._shape, actuals[0][usable])], _WILDEST)
             before = self.inflation(number)
@@ -115,6 +132,9 @@ class Surrogate:
         """How much larger the latest errors of a regression have been than it claimed. It never gets credit."""
         errors = self._errors[number]
         return max(math.sqrt(np.mean(errors**2)), 1.0) if len(errors) else 1.5
+
+    def _warped(self, threshold: float) -> Floats | float:
+        return self._base.warped(np.full((1, self._evidence.values[0].shape[1]), threshold)) if threshold else 0.0
 
     def _predictions(self, points: Floats) -> list[Prediction]:
         described = self._features(points)

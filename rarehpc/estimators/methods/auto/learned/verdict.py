@@ -1,16 +1,19 @@
 """One estimate from all the audits that still stand."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from rarehpc.estimators.methods.auto.learned.audit import Audit
 from rarehpc.estimators.methods.auto.learned.chart import Pool
-from rarehpc.estimators.protocol import Estimate
+from rarehpc.estimators.methods.auto.learned.leads import Leads
+from rarehpc.estimators.protocol import Estimate, Trace
 from rarehpc.estimators.uncertainty import Z95, lognormal, with_failures
 
 _NOISY, _GUESS_COV = 0.15, 0.25  # the CoV of an audit, and the one that an unproven surrogate is credited with
+_FEW_HITS, _FEW_CHECKS = 2.0, 15
 _DISAGREEMENT = 3.0  # standard errors
 
 
@@ -77,3 +80,18 @@ class Verdict:
         weights = variances.min() / variances
         probability = np.average([one.probability for one in self._audits], weights=weights)
         return float(probability), float(variances.min() / weights.sum())
+
+
+def warn_of_doubts(trace: Trace, verdicts: Sequence[Verdict], leads: Leads, expected_hits: float) -> None:
+    if any(verdict.is_contradicted for verdict in verdicts):
+        trace.warn("The last solves contradicted what had been learnt of g, so the interval may be too narrow.")
+    if leads.open:
+        trace.warn(
+            "A solve failed far from the failure regions that were found, and the solves near it did not explain "
+            "why. There may be another region, so the probability may lie above the interval. Raise max_calls."
+        )
+    if expected_hits < _FEW_HITS or any(0 < verdict.solves < _FEW_CHECKS for verdict in verdicts):
+        trace.warn(
+            "So few solves can neither rule out other failure regions nor check closely what was learnt of g, so "
+            "the probability may lie outside the interval. Raise max_calls."
+        )

@@ -1,0 +1,114 @@
+"""One event of a family, as a shared regression sees it."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.random import Generator
+
+from rarehpc.arrays import Floats, Indices
+from rarehpc.estimators.methods.auto.learned.audit import Outlook
+from rarehpc.estimators.methods.auto.learned.chart import Chart, Pool
+from rarehpc.estimators.methods.auto.learned.evidence import Evidence, combined
+from rarehpc.estimators.methods.auto.learned.surrogate import Surrogate
+from rarehpc.estimators.methods.auto.learned.verdict import Verdict, unaudited
+from rarehpc.estimators.methods.questions.family import Family
+from rarehpc.estimators.protocol import Estimate
+from rarehpc.sampling.density import Density
+from rarehpc.sampling.mixtures import Mixture
+
+_NEARBY = 0.25  # in position; a failure so near is taken as a sign for this event too
+_NEGLIGIBLE = 1e-20
+_SAMPLES = 2000
+
+
+class Event:
+    """An event with `guides` has no chart of its own, and borrows theirs."""
+
+    def __init__(
+        self, position: float, family: Family, surrogate: Surrogate, evidence: Evidence, rng: Generator
+    ) -> None:
+        self.position, self._family, self._surrogate, self._evidence, self._rng = (
+            position,
+            family,
+            surrogate,
+            evidence,
+            rng,
+        )
+        self.chart, self.verdict = Chart(family.dim, rng), Verdict()
+        self.guides: Sequence[Event] = ()
+        self.pool = Pool(np.empty((0, family.dim)), np.zeros(1), np.ones((1, 1)))
+        self.wanted = 0.0  # solves of an audit that would reach the accuracy
+
+    @property
+    def threshold(self) -> float:
+        """In the evidence's values."""
+        return self._family.threshold(self.position) - self._evidence.centre
+
+    @property
+    def density(self) -> Density:
+        if not self.guides:
+            return self.chart.density
+        return blend([guide.chart.density for guide in self.guides])
+
+    @property
+    def guess(self) -> float:
+        return self.pool.probability()
+
+    @property
+    def is_in_reach(self) -> bool:
+        """Whether it may occur at all, for all that the surrogate knows."""
+        return self.pool.probability(2) > _NEGLIGIBLE
+
+    @property
+    def failures(self) -> Floats:
+        """Solved points that show it, or nearly it."""
+        evidence = self._evidence
+        rows = np.flatnonzero(evidence.has(0))
+        return evidence.points[self._nearby(rows[self.occurs_at(rows)]), : self._family.dim]
+
+    def occurs_at(self, rows: Indices) -> np.ndarray:
+        return combined(self._family.whole, self._evidence.values[0][rows]) <= self.threshold
+
+    def surface(self, points: Floats, boldness: float) -> Floats:
+        return self._surrogate.surface(self._family.lifted(points, self.position), boldness, self.threshold)
+
+    def margins(self, points: Floats) -> Floats:
+        return self._surrogate.margins_over(self._family.lifted(points, self.position), [self.threshold])
+
+    def correlations(self, points: Floats) -> Floats:
+        return self._surrogate.correlations(self._family.lifted(points, self.position))
+
+    def unexpected_failures(self, if_safe: float, if_failing: float) -> list[int]:
+        """Only for the event at the evidence's centre."""
+        return self._nearby(np.array(self._surrogate.unexpected_failures(if_safe, if_failing), int)).tolist()
+
+    def survey(self, is_thorough: bool) -> None:
+        if self.guides:
+            self.pool = Pool.draw(self.density, _SAMPLES, self, self._rng)
+        else:
+            self.pool = (self.chart.search if is_thorough else self.chart.update)(self, self.failures)
+
+    def plan(self, rel_error: float) -> None:
+        found = self.verdict.estimate().cov if self.verdict.solves and not self.verdict.is_contradicted else math.inf
+        if found <= rel_error or not self.is_in_reach:
+            self.wanted = 0.0
+        else:  # a little is left for the error of the free samples, and for a doubt that grows
+            self.wanted = float(
+                Outlook(self.pool).solves_for(0.85 * self.verdict.cov_still_needed(rel_error), [1.0])[0]
+            )
+
+    def estimate(self) -> Estimate:
+        """Its failures are points of the whole problem."""
+        if self.verdict.solves:
+            return self._family.in_whole(self.position, self.verdict.steadied(self.verdict.estimate()))
+        return unaudited(self.pool) if self.guess > 0 else Estimate(0.0, math.inf, (0.0, 1.0), "no-failure")
+
+    def _nearby(self, rows: Indices) -> Indices:
+        if not self._family.is_varied:
+            return rows
+        return rows[np.abs(self._evidence.points[rows, -1] - self.position) <= _NEARBY]
+
+
+def blend(densities: Sequence[Density]) -> Density:
+    return Mixture(densities, np.full(len(densities), 1 / len(densities)))  # type: ignore[arg-type]
