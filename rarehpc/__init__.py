@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from rarehpc.model.loading import load_problem
     from rarehpc.model.problem import Level, Problem
     from rarehpc.results.answers import Curve, Solution
+    from rarehpc.results.stored_answers import open_answers
     from rarehpc.results.summary import summarize
     from rarehpc.store.failures import open_failures
     from rarehpc.store.reading import open_results
@@ -42,6 +43,7 @@ __all__ = [
     "distribution",
     "estimate",
     "load_problem",
+    "open_answers",
     "open_failures",
     "open_results",
     "open_solves",
@@ -70,6 +72,7 @@ _HOMES = {
     "distribution": "inputs.distributions",
     "estimate": "analyses.estimate",
     "load_problem": "model.loading",
+    "open_answers": "results.stored_answers",
     "open_failures": "store.failures",
     "open_results": "store.reading",
     "open_solves": "store.solve_frames",

@@ -15,6 +15,7 @@ from rarehpc.cli.arguments import (
     ProblemName,
     Progress,
     Seed,
+    Sensitivity,
     Workers,
     split_changes,
 )
@@ -33,10 +34,12 @@ def estimate(
     accept_edits: AcceptEdits = False,
     progress: Progress = True,
     as_json: AsJson = False,
+    sensitivity: Sensitivity = False,
 ) -> None:
     """Estimate one failure probability."""
     from rarehpc.estimators.methods import DEFAULT_METHOD, find_method
     from rarehpc.model.loading import load_problem
+    from rarehpc.results.failure_table import failure_as_text, failure_of
 
     with only_results_on_stdout():
         problem_options, method_options = split_changes(changes, problem, method or DEFAULT_METHOD)
@@ -50,6 +53,8 @@ def estimate(
         if loaded.reference is not None:
             source = f" ({loaded.reference_source})" if loaded.reference_source else ""
             print(f"reference    {loaded.reference:.4g}{source}")
+        if sensitivity:
+            print(f"\n{failure_as_text(failure_of(result))}")
     if math.isnan(result.probability):
         raise RarehpcError(f"The run ended without an estimate. {result.warnings[0] if result.warnings else ''}")
 

@@ -53,7 +53,6 @@ def print_costs(job: "Job") -> None:
 
 
 def print_summary(store: Path) -> None:
-    from rarehpc.results.summary import summarize
-    from rarehpc.results.tables import as_text
+    from rarehpc.results.text import summary_text
 
-    print(as_text(summarize(store)))
+    print(summary_text(store))

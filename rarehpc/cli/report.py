@@ -25,9 +25,9 @@ def report(
     import matplotlib
 
     matplotlib.use("agg")  # before pyplot looks for a display
+    from rarehpc.report.contents import Contents
     from rarehpc.report.figures import draw_sections
     from rarehpc.report.page import report_page
-    from rarehpc.results.view import StudyView
 
     if kind is not None and figures is None:
         raise InputError("--format is the format of the saved plots. Add --figures FOLDER.")
@@ -35,14 +35,14 @@ def report(
     if kind not in _FORMATS:
         raise InputError(f"--format {kind} is not allowed. Use {' or '.join(_FORMATS)}.")
     store = store.expanduser()
-    view = StudyView(store, None if cases is None else _parse_cases(cases))
+    contents = Contents(store, None if cases is None else _parse_cases(cases))
     output = _beside(store) if output is None else output.expanduser()
     for option, place in ("--output", output), ("--figures", figures):
         if place is not None and place.expanduser().resolve().is_relative_to(store.resolve()):
             raise InputError(f"{option} {place} lies inside the store, which it could damage. Give another path.")
 
-    sections = draw_sections(view, ["svg"] if figures is None else ["svg", kind])
-    _write(output, report_page(store, view, sections).encode(errors="replace"), "--output")
+    sections = draw_sections(contents, ["svg"] if figures is None else ["svg", kind])
+    _write(output, report_page(contents, sections).encode(errors="replace"), "--output")
     if figures is not None:
         for name, images in (item for section in sections for item in section.images.items()):
             _write(figures.expanduser() / f"{name}.{kind}", images[kind], "--figures")

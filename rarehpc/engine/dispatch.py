@@ -17,8 +17,10 @@ from rarehpc.errors import ModelError
 from rarehpc.model.portable import Model
 
 _ROUND_TRIP = 0.005  # the client's own time for one task
+_WITH_SCHEDULER = 0.01  # that, and the scheduler's in the same process
 _CLIENT_SHARE = 0.25  # of its time that tasks may take, which sets their length
 _SHORTEST, _LONGEST = 0.5, 10.0
+_HIDING = 2.0  # seconds of a task, below which its round trip is worth hiding
 _MOST_BYTES = 2**24
 _MOST_DEATHS = 3
 _DEADLY = (
@@ -117,7 +119,7 @@ class Dispatcher:
         return max(self._pool.workers, 1)
 
     def _rows_per_task(self, kind: tuple[Model, Work]) -> int:
-        seconds = min(max(self._workers * _ROUND_TRIP / _CLIENT_SHARE, _SHORTEST), _LONGEST)
+        seconds = min(max(self._workers * _WITH_SCHEDULER / _CLIENT_SHARE, _SHORTEST), _LONGEST)
         return self.paces[kind].rows_per_task(seconds)
 
     def _backlog(self) -> float:
@@ -132,8 +134,9 @@ class Dispatcher:
             return 0
         if idle > 0:  # spread over the idle workers, as far as that is worth the round trips
             return min(1, backlog / min(idle, max(seconds / (4 * _ROUND_TRIP), 1)))
-        # One task waits behind each worker's own, to hide the round trip. A long one has no need to.
-        is_short = all(self.paces[kind].seconds < _LONGEST for kind in self._queued)
+        # One task waits behind each worker's own, to hide the round trip. Behind a long one it would hold up its
+        # repetition, while other workers fall idle.
+        is_short = all(self.paces[kind].seconds * self._rows_per_task(kind) < _HIDING for kind in self._queued)
         return float(self._pool.is_remote and is_short and idle > -self._workers and backlog >= 1)
 
     def _take(self, size: float) -> _Groups:

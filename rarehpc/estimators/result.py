@@ -29,7 +29,8 @@ class Result:
     `failure_weights` that sum to one. `design_point` is the most likely failure, approximate unless from
     FORM, and `importance` gives each input's share in failure, largest first. `sensitivity[name]` has the derivatives
     of the probability by that input's "mean" and "std", their standard errors "mean_error" and "std_error", and
-    "design_ratio", its design value over its mean. Where there is no derivative they are NaN, and "reason" says why.
+    "design_ratio", its design value over its mean, and "input_std". Where there is no derivative they are NaN, and
+    "reason" says why.
 
     `course` has rows of the cost so far, the estimate then, and its interval's ends. `predictions`, of a run that
     learns, has rows of g as it was predicted and as it was then solved.

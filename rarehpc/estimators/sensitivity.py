@@ -39,8 +39,7 @@ def sensitivities(
         u = points[:, np.array([inputs.columns[name] for name in names])].T
         rows = np.stack([_derivatives(u, weights, estimate), _derivatives(u**2 - 1, weights, estimate)], axis=-1)
         entries = [dict(zip(_FIGURES, row, strict=True)) for row in rows.swapaxes(0, 1).reshape(-1, 4).tolist()]
-    ratios = [{"design_ratio": _design_ratio(inputs, name, design)} for name in names]
-    return {name: entry | ratio for name, entry, ratio in zip(names, entries, ratios, strict=True)}
+    return {name: entry | _own_figures(inputs, name, design) for name, entry in zip(names, entries, strict=True)}
 
 
 def _missing(reason: object) -> _Entry:
@@ -90,7 +89,9 @@ def _first_order(inputs: Inputs, name: str, probability: float, design: Floats) 
     return dict(zip(_FIGURES, (mean, std, math.nan, math.nan), strict=True))
 
 
-def _design_ratio(inputs: Inputs, name: str, design: dict[str, float]) -> float:
-    part = inputs.parts[name] if isinstance(inputs, NamedInputs) else None
-    mean = part.mean if isinstance(part, Marginal) else 0.0
-    return design[name] / mean if mean else math.nan
+def _own_figures(inputs: Inputs, name: str, design: dict[str, float]) -> _Entry:
+    mean, std = 0.0, 1.0
+    if isinstance(inputs, NamedInputs):
+        part = inputs.parts[name]
+        mean, std = part.moments if isinstance(part, Marginal) else (math.nan, math.nan)
+    return {"design_ratio": design.get(name, math.nan) / mean if mean else math.nan, "input_std": std}

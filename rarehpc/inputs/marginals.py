@@ -97,8 +97,12 @@ class Marginal:
         return None if is_smooth else mixed_steps(self)
 
     @cached_property
-    def mean(self) -> float:
-        return float(self.distribution.mean()) if hasattr(self.distribution, "mean") else math.nan
+    def moments(self) -> tuple[float, float]:
+        """Its mean and standard deviation."""
+        if not (hasattr(self.distribution, "mean") and hasattr(self.distribution, self._variance)):
+            return math.nan, math.nan
+        with warnings.catch_warnings(action="ignore"):  # of integrals that do not converge
+            return float(self.distribution.mean()), math.sqrt(self.variance)
 
     @property
     def variance(self) -> float:

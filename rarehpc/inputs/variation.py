@@ -130,6 +130,8 @@ def _find(base: Inputs, over: str) -> tuple[NamedInputs, str, int]:
     for name, part in base.parts.items():
         if isinstance(part, Marginal) and not part.steps:
             choices |= {f"{name}.{moment}": (name, number) for number, moment in enumerate(_MOMENTS)}
+    if f"{over}.mean" in choices:
+        raise InputError(f"over: {over} is random. Say what to vary: {over}.mean or {over}.std.")
     if over not in choices:
         raise InputError(
             f"over: {unknown('quantity', over, choices)} It must be a constant among the inputs, or "

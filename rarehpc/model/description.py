@@ -18,6 +18,7 @@ def describe_problem(problem: Problem) -> dict[str, Any]:
         "dependence": describe_dependence(inputs),
         "limit_state": _text_of(g)[:_LONGEST],
         "is_formula": isinstance(g, Connector) and not g.is_external,
+        "is_external": isinstance(g, Connector) and g.is_external,
         "system": None if system is None else system.rule,
     }
 

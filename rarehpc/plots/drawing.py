@@ -17,26 +17,26 @@ COLOURS = (BLUE, ORANGE, "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#332288", 
 MARKERS = "osD^vP<>Xph"
 REFERENCE: dict[str, Any] = {"color": "black", "linestyle": "--", "linewidth": 1}
 MOST_ROWS = 30
-_WIDTH = 9.5  # inches
+_WIDTH, NARROW = 9.5, 6.0  # inches
 _SMALLEST = 1e-250  # a symmetric log scale overflows near the smallest float
 _LINEAR_RANGE = 30  # the widest ratio of values that a linear axis shows well
 
 
-def axes_or_new(ax: Axes | None, height: float = 4.8) -> Axes:
+def axes_or_new(ax: Axes | None, height: float = 4.8, width: float = _WIDTH) -> Axes:
     if ax is None:
         from matplotlib import pyplot  # it picks a backend, which a caller with axes has no need of
 
-        _, ax = pyplot.subplots(figsize=(_WIDTH, height), layout="constrained")
+        _, ax = pyplot.subplots(figsize=(width, height), layout="constrained")
     ax.spines[["top", "right"]].set_visible(False)
     ax.set_axisbelow(True)
     return ax
 
 
-def axes_with_rows(ax: Axes | None, labels: Sequence[str]) -> Axes:
+def axes_with_rows(ax: Axes | None, labels: Sequence[str], width: float = _WIDTH, row_height: float = 0.27) -> Axes:
     """Row k, from the top, lies at y = k."""
     texts = [literal(text, 44) for text in labels]
     lines = max(text.count("\n") + 1 for text in texts)
-    ax = axes_or_new(ax, 1.9 + len(texts) * (0.12 + 0.15 * lines))
+    ax = axes_or_new(ax, 1.9 + len(texts) * (row_height + 0.15 * (lines - 1)), width)
     ax.set_yticks(range(len(texts)), texts, fontsize="small")
     ax.set_ylim(len(texts) - 0.5, -0.5)
     ax.tick_params(axis="y", length=0)

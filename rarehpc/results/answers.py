@@ -36,15 +36,18 @@ class Curve:
     def beta(self) -> Floats:
         return -ndtri(self.probability)
 
-    def __str__(self) -> str:
+    def rows(self) -> list[list[str]]:
+        """As text, under a header."""
         rows = [
             [f"{value:.6g}", f"{probability:.3e}", f"{beta:.3f}", f"{low:.3e} to {high:.3e}"]
             for value, probability, beta, (low, high) in zip(
                 self.values, self.probability, self.beta, self.interval, strict=True
             )
         ]
-        table = aligned([[self.over or "threshold", "probability", "beta", "95 % within"], *rows])
-        return "\n".join([*table, *_closing_lines(self)])
+        return [[self.over or "threshold", "probability", "beta", "95 % within"], *rows]
+
+    def __str__(self) -> str:
+        return "\n".join([*aligned(self.rows()), *_closing_lines(self)])
 
     def to_dict(self) -> dict[str, Any]:
         """The fields as plain Python values."""

@@ -10,9 +10,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy.special import ndtri
 
 from rarehpc.arrays import Floats
 from rarehpc.errors import InputError
+from rarehpc.results.pooling import pooled_interval
 from rarehpc.results.tables import list_cases
 from rarehpc.store.layout import ROW, STATISTICS
 from rarehpc.store.reading import read_results
@@ -99,6 +101,8 @@ def _statistics(rows: dict[str, np.ndarray], reference: float) -> dict[str, Any]
     deviation = _deviation(estimates)
     has_error_bar = ~np.isnan(rows["cov"])
     figures |= {"mean": mean, "std_error": deviation / math.sqrt(len(estimates)), "cost": cost}
+    low, high = np.clip(pooled_interval(estimates, rows["interval_low"], rows["interval_high"]), 0, 1)
+    figures |= {"beta_of_mean": -ndtri(min(mean, 1)), "interval_low": low, "interval_high": high}
     figures["seconds"] = rows["seconds"].mean()
     if mean > 0:
         figures["observed_cov"] = deviation / mean

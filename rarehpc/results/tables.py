@@ -8,6 +8,7 @@ from typing import Any
 
 import pandas as pd
 
+from rarehpc.estimators.methods import METHODS, QUESTIONS
 from rarehpc.results.columns import aligned
 from rarehpc.store.layout import STATISTICS
 
@@ -16,14 +17,15 @@ _WIDEST_LABEL = 40
 _WIDEST_NUMBER = 11
 _LISTED_RANGES = 8
 _NOTED_CASES = 20
-_FIGURES = ("done", "mean", "std err", "reference", "bias", "relRMSE", "(95 %)", "cost", "relEff")
 
 
 @dataclass(frozen=True)
 class Table:
     title: str  # the labels that all cases share
+    short_title: str  # without a formula and its inputs
     header: list[str]
     rows: list[list[str]]
+    labels: int  # the columns after the first that tell the cases apart
     doubts: list[str]  # on repetitions that failed or warned
     notes: list[str]  # on how to read the figures
 
@@ -35,10 +37,28 @@ def split_labels(summary: pd.DataFrame) -> tuple[list[str], list[str]]:
     return shared, [name for name in names if name not in shared]
 
 
+def is_of_method(name: str, summary: pd.DataFrame) -> bool:
+    """Whether a label says how the probability is estimated, and not which one."""
+    known = METHODS | QUESTIONS
+    options = {
+        option
+        for method in summary["method"].unique()
+        if method in known
+        for option in known[method].options.model_fields
+    }
+    if f"method_{name}" in summary:  # the problem has taken that name
+        return False
+    return name in ("method", "estimate_seed", "known_solves") or name.removeprefix("method_") in options
+
+
+def printable(text: str) -> str:
+    return "".join(letter if letter.isprintable() else " " for letter in text)
+
+
 def label(value: Any) -> str:
     if isinstance(value, float):
         return "" if math.isnan(value) else f"{value:.10g}"
-    text = "".join(letter if letter.isprintable() else " " for letter in str(value))
+    text = printable(str(value))
     half = _WIDEST_LABEL // 2  # both ends stay, since long paths differ at the end
     return text if len(text) <= _WIDEST_LABEL else f"{text[: half - 3]}...{text[-half:]}"
 
@@ -67,26 +87,60 @@ def describe_labels(row: Any, names: list[str]) -> str:
 
 
 def tabulate(summary: pd.DataFrame) -> Table:
+    """Without the columns that no case has a figure for. Single runs have none on how repetitions scatter."""
     shared, varying = split_labels(summary)
     if summary.empty:
-        return Table("The store has no cases yet.", ["case", *_FIGURES], [], [], [])
-    rows = [[str(case), *(label(row[name]) for name in varying), *_figures(row)] for case, row in summary.iterrows()]
-    title = describe_labels(summary.iloc[0], shared)
-    return Table(title, ["case", *varying, *_FIGURES], rows, _doubts(summary), _notes(summary))
-
-
-def _figures(row: Any) -> list[str]:
-    ends = (_number(row[name], ".3f") for name in ("relRMSE_low", "relRMSE_high"))
-    return [
-        str(row["done"]),
-        _number(row["mean"], ".3e"),
-        _number(row["std_error"], ".1e"),
-        _number(row["reference"], ".3e"),
-        _number(row["bias"], "+.1%"),
-        _number(row["relRMSE"], ".3f"),
-        "-".join(ends) if row["relRMSE_low"] >= 0 else "-",
-        *(_number(row[name], ",.0f" if row[name] >= 100 else ".3g") for name in ("cost", "relEff")),
+        return Table("The store has no cases yet.", "", ["case"], [], 0, [], [])
+    is_repeated = summary["done"].max() > 1
+    figures = [(_of_repetitions if is_repeated else _of_one_run)(row) for _, row in summary.iterrows()]
+    names = [name for name in figures[0] if any(row[name] != "-" for row in figures)]
+    rows = [
+        [str(case), *(label(row[name]) for name in varying), *(own[name] for name in names)]
+        for (case, row), own in zip(summary.iterrows(), figures, strict=True)
     ]
+    short = [name for name in shared if name != "formula" and not name.startswith("inputs_")]
+    titles = describe_labels(summary.iloc[0], shared), describe_labels(summary.iloc[0], short)
+    header = ["case", *varying, *names]
+    return Table(*titles, header, rows, len(varying), _doubts(summary), _notes(summary) if is_repeated else [])
+
+
+def _of_one_run(row: Any) -> dict[str, str]:
+    return {
+        "probability": _number(row["mean"], ".3e") if row["done"] else "not done",
+        **_index_and_interval(row),
+        "reference": _number(row["reference"], ".3e"),
+        "error": _number(row["bias"], "+.1%"),
+        "cost": _size(row["cost"]),
+    }
+
+
+def _of_repetitions(row: Any) -> dict[str, str]:
+    ends = (_number(row[name], ".3f") for name in ("relRMSE_low", "relRMSE_high"))
+    return {
+        "done": str(row["done"]),
+        "mean": _number(row["mean"], ".3e"),
+        "std err": _number(row["std_error"], ".1e"),
+        **_index_and_interval(row),
+        "reference": _number(row["reference"], ".3e"),
+        "bias": _number(row["bias"], "+.1%"),
+        "relRMSE": _number(row["relRMSE"], ".3f"),
+        "(95 %)": "-".join(ends) if row["relRMSE_low"] >= 0 else "-",
+        "cost": _size(row["cost"]),
+        "relEff": _size(row["relEff"]),
+    }
+
+
+def _index_and_interval(row: Any) -> dict[str, str]:
+    low, high = row["interval_low"], row["interval_high"]
+    # A problem's own option may be called beta too.
+    return {
+        "beta of P" if "beta" in row else "beta": _number(row["beta_of_mean"], ".3f") if row["mean"] > 0 else "-",
+        "95 % within": f"{low:.2e} to {high:.2e}" if high >= low else "-",
+    }
+
+
+def _size(value: float) -> str:
+    return _number(value, ",.0f" if value >= 100 else ".3g")
 
 
 def count_doubts(summary: pd.DataFrame) -> pd.DataFrame:
@@ -117,10 +171,13 @@ def _notes(summary: pd.DataFrame) -> list[str]:
     return notes
 
 
-def as_text(summary: pd.DataFrame) -> str:
+def as_text(summary: pd.DataFrame, doubts: list[str] | None = None) -> str:
+    """`doubts` stand in for the counts of the repetitions that failed or warned."""
     table = tabulate(summary)
     lines = aligned([table.header, *table.rows])
-    return "\n".join(filter(None, [textwrap.fill(table.title, _TITLE_WIDTH), *lines, *table.doubts, *table.notes]))
+    return "\n".join(
+        filter(None, [textwrap.fill(table.title, _TITLE_WIDTH), *lines, *(doubts or table.doubts), *table.notes])
+    )
 
 
 def as_csv_text(summary: pd.DataFrame) -> str:

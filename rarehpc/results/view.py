@@ -1,6 +1,7 @@
 """The chosen cases of a study, read once for any number of plots."""
 
 import json
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -13,8 +14,9 @@ import xarray as xr
 
 from rarehpc.arrays import Floats
 from rarehpc.errors import InputError
+from rarehpc.estimators.methods import QUESTIONS
 from rarehpc.results.summary import SUMMARIZED, Results, as_dataset, select_cases, summarize
-from rarehpc.results.tables import describe_labels, name_cases, split_labels
+from rarehpc.results.tables import describe_labels, is_of_method, name_cases, split_labels
 from rarehpc.store.reading import open_for_reading
 
 Cases = Sequence[int] | None
@@ -51,6 +53,22 @@ class StudyView:
             if self.summary[name].nunique() > 1 or by_method[name].nunique(dropna=False).max() > 1
         ]
 
+    def only(self, cases: list[int]) -> "StudyView":
+        return self if len(cases) == len(self.summary) else StudyView(self._source, cases)
+
+    @property
+    def plain(self) -> pd.DataFrame:
+        """The summary of the cases that are neither a curve nor a search."""
+        return self.summary[~self.summary["method"].isin(list(QUESTIONS))]
+
+    @property
+    def swept_in_method(self) -> list[str]:
+        return [name for name in self._varying if is_of_method(name, self.summary)]
+
+    @property
+    def swept_in_problem(self) -> list[str]:
+        return [name for name in self._varying if not is_of_method(name, self.summary)]
+
     @cached_property
     def estimated(self) -> pd.DataFrame:
         """The summary of the cases that have an estimate."""
@@ -85,8 +103,21 @@ class StudyView:
 
     def describe(self, case: int, without: str = "") -> str:
         """What sets a case apart from the others, after its method."""
-        names = ["method", *(name for name in self._varying if name not in ("method", without))]
+        method = self.summary["method"][case]
+        varying = (
+            split_labels(self.summary[self.summary["method"] == method])[1] if method in QUESTIONS else self._varying
+        )
+        names = ["method", *(name for name in varying if name not in ("method", without))]
         return describe_labels(self.summary.loc[case], names)
+
+    def warnings(self) -> dict[str, list[int]]:
+        """The case of each run that gave it, by warning, the most frequent first. Of an error, only its first line."""
+        data, cases = self.data, defaultdict(list)
+        for place, number in np.argwhere(data["done"].values & (data["warnings"].values != "")):
+            text, is_error = data["warnings"].values[place, number], data["status"].values[place, number] == "error"
+            for line in text.split("\n")[: 1 if is_error else None]:
+                cases[line].append(int(data["case"].values[place]))
+        return dict(sorted(cases.items(), key=lambda item: -len(item[1])))
 
     def series(self) -> list[list[int]]:
         """The groups of estimated cases that differ in `samples` alone, each in the order of that."""

@@ -44,6 +44,7 @@ VARIABLES = {
 STATISTICS = (
     *("done", "converged", "errors", "warned", "mean", "std_error", "bias", "relRMSE", "relRMSE_low"),
     *("relRMSE_high", "cost", "relEff", "observed_cov", "reported_cov", "coverage", "seconds"),
+    *("beta_of_mean", "interval_low", "interval_high"),
 )
 
 

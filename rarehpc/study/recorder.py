@@ -12,6 +12,7 @@ from rarehpc.engine.tasks import Row
 from rarehpc.estimators.result import Result, as_bytes
 from rarehpc.job.cases import Case
 from rarehpc.model.description import describe_problem
+from rarehpc.results.failure_table import failure_of
 from rarehpc.store.durable import write_file
 from rarehpc.store.layout import RUN_GROUP
 from rarehpc.store.lock import StoreLock
@@ -20,7 +21,6 @@ from rarehpc.study.plan import Plan
 
 _SOONEST, _LATEST = 1.0, 10.0  # seconds between flushes
 _TIME_SHARE = 0.03  # that flushing may take, within those limits
-_MOST_DETAILED_INPUTS = 30
 _MOST_UNWRITTEN_BYTES = 2**24
 
 
@@ -82,12 +82,12 @@ class Recorder:
 
 
 def _details(case: Case, result: Result) -> dict[str, Any]:
-    importance, design = result.importance or {}, result.design_point or {}
-    failure = [
-        {"name": name, "importance": share, "design": design.get(name), **(result.sensitivity or {}).get(name, {})}
-        for name, share in list(importance.items())[:_MOST_DETAILED_INPUTS]
-    ]
-    found = {"failure": failure, "drivers": len(importance), "course": result.course, "predictions": result.predictions}
+    found: dict[str, Any] = {
+        "probability": result.probability,
+        "failure": failure_of(result),
+        "drivers": len(result.importance or {}),
+    }
+    found |= {"course": result.course, "predictions": result.predictions}
     return dict(as_json(describe_problem(case.model.plain) | found))
 
 

@@ -8,6 +8,7 @@ from collections import Counter, deque
 from collections.abc import Collection
 from pathlib import Path
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy.special import stdtrit
@@ -20,6 +21,7 @@ from rarehpc.engine.tasks import Row
 from rarehpc.estimators.protocol import Estimate
 from rarehpc.estimators.result import Result
 from rarehpc.job.cases import Case
+from rarehpc.results.pooling import FEWEST_FOR_SPREAD
 from rarehpc.study.advice import advice_if_slow
 from rarehpc.study.forecast import Forecast
 from rarehpc.study.progress import Reporter, describe_progress
@@ -27,7 +29,6 @@ from rarehpc.study.progress import Reporter, describe_progress
 _LOOK_SECONDS = 0.5
 _FILE_SECONDS = 2.0
 _REMEMBERED_LOOKS = 600  # at which solves had come back; the rate is taken over these
-_FEWEST_FOR_SPREAD = 5  # repetitions; with fewer, their own error bars say more
 
 
 class Watch:
@@ -55,6 +56,8 @@ class Watch:
         self._marks: deque[tuple[float, int, float]] = deque(maxlen=_REMEMBERED_LOOKS)  # time, solves, seconds of work
         self._looked = self._written = -math.inf
         self._has_advised = False
+        self._own_seconds = 0.0  # of the estimators, which the forecast counts as work too
+        self._own_seen: WeakKeyDictionary[Driver, float] = WeakKeyDictionary()
 
     def add(self, case: Case, row: Row) -> None:
         self._forecast.add(case, row.seconds)
@@ -70,6 +73,9 @@ class Watch:
         if now - self._looked < _LOOK_SECONDS:
             return
         self._looked = now
+        for driver in drivers:
+            self._own_seconds += max(driver.own_seconds - self._own_seen.get(driver, 0.0), 0)
+            self._own_seen[driver] = driver.own_seconds
         self._mark(now)
         self._advise(drivers)
         is_shown = self._reporter.is_due(self._pool.state)
@@ -98,7 +104,7 @@ class Watch:
         if not (solves or self._pool.workers):
             self._marks.clear()  # the wait in a queue says nothing of the rate
         if not self._marks or solves > self._marks[-1][1]:
-            self._marks.append((now, solves, self._dispatcher.seconds))
+            self._marks.append((now, solves, self._dispatcher.seconds + self._own_seconds))
 
     def _advise(self, drivers: Collection[Driver]) -> None:
         driver = None if self._has_advised else next((one for one in drivers if not one.case.learns), None)
@@ -169,7 +175,7 @@ class _Mean:
 
     def estimate(self) -> Estimate:
         mean, square, below, above = self._sums / self.count
-        if self.count >= _FEWEST_FOR_SPREAD:
+        if self.count >= FEWEST_FOR_SPREAD:
             below = above = (
                 max(square - mean**2, 0) * self.count / (self.count - 1) * stdtrit(self.count - 1, 0.975) ** 2
             )

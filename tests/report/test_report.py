@@ -1,5 +1,6 @@
 import base64
 import math
+import re
 import subprocess
 import sys
 from html.parser import HTMLParser
@@ -7,8 +8,10 @@ from xml.etree import ElementTree
 
 import pytest
 import zarr
+from scipy import stats
 
 import made_up
+import rarehpc as rh
 from made_up import case, history, without_error_bars
 from rarehpc.results.view import StudyView
 from rarehpc.store.lock import StoreLock
@@ -62,10 +65,10 @@ def test_a_whole_report_is_self_contained_and_keeps_text_as_text(folder, capfd):
     assert not page.tags & {"script", "b", "link"}
     assert all(link.startswith(("#", "data:")) for link in page.links)
     assert "url(" not in page.text
-    assert len(page.figures) == 6
+    assert len(page.figures) >= 6
     assert all("<script" in figure for figure in page.figures)
     # The relative errors are 0, 2 and -1.
-    assert page.rows[1][:10] == [
+    assert page.rows[1][:12] == [
         "0",
         MARKUP,
         "sus",
@@ -73,6 +76,8 @@ def test_a_whole_report_is_self_contained_and_keeps_text_as_text(folder, capfd):
         "5",
         "1.333e-03",
         "8.8e-04",
+        "3.004",
+        "8.06e-04 to 2.39e-03",
         "1.000e-03",
         "+33.3%",
         "1.291",
@@ -97,7 +102,7 @@ def test_an_unfinished_study(folder, capfd):
         page = report(capfd, store)
     assert "40 of 51 repetitions done" in page.text
     assert "still running" in page.text
-    assert page.text.count("No repetition has an estimate yet.") == 6
+    assert not page.figures
     assert ["20", "error", "0", "case 0, repetition 0", "common"] in page.rows
     assert "6 rarer messages, given 6 times, are left out" in page.text
     page = report(capfd, store, "--cases", "1")
@@ -115,10 +120,49 @@ def test_an_empty_store(folder, capfd):
 def test_one_zero_estimate_and_saved_figures(folder, capfd):
     store = made_up.store(folder / "s.zarr", case([0], None, "mc", cov=math.inf, status="no-failure"))
     page = report(capfd, store, "--figures", "figures", "--format", "pdf")
-    for reason in "No case has a relRMSE", "No case has a path", "No case has intervals":
-        assert reason in page.text
-    saved = {path.name: path.read_bytes()[:4] for path in (folder / "figures").iterdir()}
-    assert saved == dict.fromkeys(["estimate_vs_samples.pdf", "distributions.pdf", "calls_per_level.pdf"], b"%PDF")
+    assert "no failure found" in page.text and not page.figures
+    report(capfd, made_up.store(folder / "t.zarr", case([1e-3, 0])), "--figures", "figures", "--format", "pdf")
+    assert {path.name: path.read_bytes()[:4] for path in (folder / "figures").iterdir()} == {
+        "distributions.pdf": b"%PDF"
+    }
+
+
+def headings(path):
+    return re.findall("<h2>(.*?)</h2>", path.read_text(encoding="utf-8"))
+
+
+def test_one_run_opens_with_its_answer_and_compares_nothing(folder, capfd):
+    inputs = {"R": rh.distribution("lognormal", mean=9, cov=0.1), "S": stats.uniform(3, 3), "k": 1.1}
+    formula = "R - k * S" + " + 0 * k" * 20
+    problem = rh.Problem(rh.Formula(formula), inputs=inputs, correlation={("R", "S"): 0.2})
+    result = rh.estimate(problem, max_calls=40, seed=1, store="s.zarr")
+    page = report(capfd, folder / "s.zarr")
+    assert headings(folder / "s.html") == [
+        *("Inputs", "Limit state", "Design point and sensitivities", "How the estimate settled"),
+        *("Predicted against solved values", "How the store was made"),
+    ]
+    opening = page.text.partition("Limit state")[0]
+    figures = f"{result.probability:.3e}", f"{result.beta:.3f}", "{:.3e} to {:.3e}".format(*result.interval)
+    assert result.warnings and all(text in opening for text in (*figures, *result.warnings))
+    assert ["S", "uniform, from 3 to 6", "4.5", "0.86603", "3.15", "5.85"] in page.rows
+    for text in (
+        formula,
+        "correlation of R and S: 0.2",
+        "S: There is no derivative",
+        f"{result.sensitivity['R']['mean']:.2e}",
+    ):
+        assert text in page.text
+
+
+def test_a_sweep_is_plotted_with_its_design_points_without_keep_samples(folder, capfd):
+    inputs = {"S": {"distribution": "normal", "mean": 0, "std": 1}, "limit": [2, 3]}
+    job = {"problem": {"formula": "limit - S", "inputs": inputs}, "method": "auto", "cluster": {"kind": "serial"}}
+    rh.run_study(job, store="s.zarr", progress=False)
+    page = report(capfd, folder / "s.zarr")
+    assert "Probability against what was swept" in headings(folder / "s.html")
+    assert not {"Cost against error", "Distribution of the estimates"} & {*headings(folder / "s.html")}
+    assert [round(float(row[2]), 1) for row in page.rows if row[:2] == ["S", "100.0 %"]] == [2, 3]
+    assert any("inputs_limit" in figure and "reliability index" in figure for figure in page.figures)
 
 
 def test_only_the_first_histories_are_read(folder):

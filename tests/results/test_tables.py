@@ -3,6 +3,7 @@ import io
 import math
 
 import pytest
+from scipy import stats
 
 import rarehpc as rh
 from made_up import case, dataset, without_error_bars
@@ -20,10 +21,28 @@ def test_shared_labels_go_into_the_title_and_the_others_into_columns():
     )
     assert text.splitlines() == [
         "beam, sus, p0 = 0.1",
-        "case  samples  done       mean  std err  reference     bias  relRMSE       (95 %)   cost  relEff",
-        "   0      500     2  2.000e-03  1.0e-03  1.000e-03  +100.0%    1.414  0.000-2.000  2,500     0.2",
-        "   1     1000     1  5.000e-04        -  1.000e-03   -50.0%    0.500            -   0.25  15,984",
+        "case  samples  done       mean  std err   beta           95 % within  reference     bias  relRMSE       (95 %)"
+        "   cost  relEff",
+        "   0      500     2  2.000e-03  1.0e-03  2.878  1.21e-03 to 3.58e-03  1.000e-03  +100.0%    1.414  0.000-2.000"
+        "  2,500     0.2",
+        "   1     1000     1  5.000e-04        -  3.291  2.50e-04 to 1.00e-03  1.000e-03   -50.0%    0.500            -"
+        "   0.25  15,984",
     ]
+
+
+def test_single_runs_show_their_own_interval_and_nothing_on_scatter():
+    assert text_of(case([1e-3], None)).splitlines()[1:] == [
+        "case  probability   beta           95 % within  cost",
+        "   0    1.000e-03  3.090  5.00e-04 to 2.00e-03   100",
+    ]
+
+
+def test_many_repetitions_pool_their_spread():
+    estimates = [1e-3, 2e-3, 3e-3, 4e-3, 5e-3]
+    row = rh.summarize(dataset(case(estimates))).iloc[0]
+    assert [row["interval_low"], row["interval_high"]] == pytest.approx(
+        stats.ttest_1samp(estimates, 0).confidence_interval()
+    )
 
 
 def test_extreme_figures_stay_short():
@@ -38,7 +57,7 @@ def test_notes_count_what_to_doubt():
     assert "Case 1: of 5 repetitions, 1 ended in an error, 2 did not converge, 1 gave a warning." in text
     assert "Case 0" not in text
     assert "Without a reference" in text
-    assert "reference of 0" in text_of(case([0], 0.0))
+    assert "reference of 0" in text_of(case([0, 0], 0.0))
 
 
 def test_the_notes_on_many_cases_are_summed():

@@ -1,0 +1,33 @@
+"""A store's summary for a terminal."""
+
+from pathlib import Path
+
+from rarehpc.results.stored_answers import open_answers
+from rarehpc.results.tables import as_text, name_cases, printable
+from rarehpc.results.view import StudyView
+
+_MOST_WARNINGS = 10
+
+
+def summary_text(store: Path) -> str:
+    view = StudyView(store)
+    answers = {case: answer for case, answer in open_answers(store).items() if case in view.summary.index}
+    plain, parts = view.summary.drop(index=list(answers)), []
+    if len(plain) or not answers:
+        are_single = len(plain) > 0 and plain["done"].max() == 1
+        parts.append(as_text(plain, _warnings(view, set(plain.index)) if are_single else None))
+    for case, answer in answers.items():
+        done = view.summary["done"][case]
+        parts.append(
+            f"Case {case}: {view.describe(case)}" + f", mean of {done} repetitions" * bool(done > 1) + f"\n{answer}"
+        )
+    return "\n\n".join(parts)
+
+
+def _warnings(view: StudyView, cases: set[int]) -> list[str]:
+    lines = [
+        f"Warning, {name_cases(cases.intersection(own))}: {printable(text)}"
+        for text, own in view.warnings().items()
+        if cases.intersection(own)
+    ]
+    return lines[:_MOST_WARNINGS] + ["`rarehpc report` lists more."] * (len(lines) > _MOST_WARNINGS)
