@@ -18,10 +18,10 @@ import dask
 import numpy as np
 import psutil
 from distributed import LocalCluster, Worker
-from distributed.scheduler import heartbeat_interval
 from farming import sleeping_study
 from timing import report
 
+from rarehpc.cluster.liveness import heartbeat_seconds, space_heartbeats
 from rarehpc.cluster.opening import allow_many_connections
 from rarehpc.cluster.security import CERTIFICATE, KEY, temporary_keys
 from rarehpc.cluster.worker import DASK_CONFIG
@@ -69,8 +69,10 @@ def main(folder: Path, count: int, samples: int) -> bool:
         dask.config.set(configuration(keys)),
         LocalCluster(n_workers=0, security=security, dashboard_address="127.0.0.1:0", **options) as cluster,
     ):
+        space_heartbeats(cluster.scheduler)
         memory, files = process.memory_info().rss, process.num_fds()
         with workers_of(cluster, keys, count):
+            time.sleep(heartbeat_seconds(count) / 2)  # until all have heard of their interval
             start = time.process_time()
             time.sleep(IDLE_SECONDS)
             idle_share = (time.process_time() - start) / IDLE_SECONDS
@@ -85,11 +87,11 @@ def main(folder: Path, count: int, samples: int) -> bool:
             tasks, files = cluster.scheduler.n_tasks, process.num_fds() - files
 
     per_task = (cpu - idle_share * seconds) / tasks
-    per_heartbeat = idle_share / (count / heartbeat_interval(count))
+    per_heartbeat = idle_share / (count / heartbeat_seconds(count))
     print(f"{count} workers, {seconds:.0f} s, {tasks} tasks; the driver used {cpu / seconds:.0%} of a core")
     print(f"driver's CPU: {1e3 * per_task:.1f} ms a task, {1e3 * per_heartbeat:.1f} ms a heartbeat")
     print(f"for each worker: {files / count:.1f} open files, {memory / count / 1e6:.2f} MB")
-    shares = np.array([per_task / LONGEST_TASK, per_heartbeat / heartbeat_interval(TARGET)]) * TARGET
+    shares = np.array([per_task / LONGEST_TASK, per_heartbeat / heartbeat_seconds(TARGET)]) * TARGET
     print(
         f"so {TARGET} workers take {shares.sum():.0%} of the driver's core ({shares[0]:.0%} for tasks, {shares[1]:.0%} "
         f"for heartbeats), {files / count * TARGET:.0f} open files and {memory / count * TARGET / 1e9:.1f} GB"

@@ -15,7 +15,7 @@ from rarehpc.estimators.methods import METHODS
 from rarehpc.job.job import builtin_jobs, load_job
 from support import ROOT, command, write
 
-PAGES = {path.name: path for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
+PAGES = {path.name: path for path in [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]}
 
 
 def text(page):
@@ -38,7 +38,7 @@ def commands(page):
     ]
 
 
-@pytest.mark.parametrize("page", ["README.md", "api.md", "architecture.md", "auto.md", "store.md"])
+@pytest.mark.parametrize("page", ["README.md", "api.md", "architecture.md", "auto.md", "questions.md", "store.md"])
 def test_code_runs(page, folder, capsys):
     for job in blocks(page, "toml"):
         assert load_job(write("job.toml", job)).cases
@@ -82,6 +82,26 @@ def test_the_readmes_first_study_runs(folder, capfd):
         status, _, errors = command(capfd, *arguments, *dry)
         assert status == 0, errors
     assert list(folder.rglob("*.html"))
+
+
+@pytest.mark.slow
+@pytest.mark.calculix
+def test_the_tutorial_runs_and_prints_what_it_shows(folder, capfd):
+    init, report, *_ = commands("tutorial.md")
+    assert command(capfd, *init)[0] == 0
+    assert blocks("tutorial.md", "py")[0] in (folder / "model.py").read_text()
+    assert blocks("tutorial.md", "toml")[0] in (folder / "job.toml").read_text()
+    names = {}
+    for code, shown in zip(blocks("tutorial.md", "python"), blocks("tutorial.md", "text"), strict=True):
+        exec(code, names)
+        printed = capfd.readouterr().out
+        # The first small number of each is a probability or its derivative, with a CoV of 5 % or so.
+        now, then = (float(re.search(r"-?[\d.]+e-\d+", output)[0]) for output in (printed, shown))
+        assert now == pytest.approx(then, rel=0.4)
+    assert names["found"].value == pytest.approx(float(re.search(r"h.mean +([\d.]+)", text("tutorial.md"))[1]), rel=0.005)
+    assert {path.name for path in folder.glob("*.png")} == {path.name for path in ROOT.glob("docs/figures/tutorial-*")}
+    assert command(capfd, *report)[0] == 0
+    assert "*BEAM SECTION" in (folder / "beam.html").read_text()
 
 
 def test_the_cluster_page_is_complete_and_its_table_is_valid(folder, capfd):

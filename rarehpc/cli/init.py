@@ -12,7 +12,7 @@ from rarehpc.errors import InputError
 
 def init(
     kind: Annotated[
-        str, Argument(metavar="[KIND]", help="python, formula, levels, dolfinx, mpi, external or umbridge.")
+        str, Argument(metavar="[KIND]", help="python, formula, levels, dolfinx, mpi, external, calculix or umbridge.")
     ] = "python",
     folder: Annotated[Path, Option("--folder", help="Write here; it is made if need be.")] = Path(),
 ) -> None:

@@ -12,12 +12,31 @@ import time
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import psutil
 
 _ROUND_SECONDS = 2.0
-_SILENCE_SECONDS = 20.0  # heartbeats are 11 s apart with 2,000 workers
+_HEARTBEATS_A_SECOND, _LONGEST_HEARTBEAT = 25, 12.0  # of all workers together; seconds
+_SILENCE_SECONDS = 20.0
 # Several questions and not one long wait, since the pause may be this process's own.
 _QUESTIONS, _QUESTION_SECONDS = 3, 10.0
+
+
+def heartbeat_seconds(workers: int) -> float:
+    return float(np.clip(workers / _HEARTBEATS_A_SECOND, 0.5, _LONGEST_HEARTBEAT))
+
+
+def space_heartbeats(scheduler: Any) -> None:
+    """Dask asks for up to 200 a second, which would take a quarter of the driver's core. It has no setting for that."""
+    handle = scheduler.handlers["heartbeat_worker"]
+
+    def with_longer_interval(**message: Any) -> dict[str, Any]:
+        reply = dict(handle(**message))
+        if "heartbeat-interval" in reply:
+            reply["heartbeat-interval"] = max(reply["heartbeat-interval"], heartbeat_seconds(len(scheduler.workers)))
+        return reply
+
+    scheduler.handlers["heartbeat_worker"] = with_longer_interval
 
 
 def watch_for_frozen_workers(cluster: Any, say: Callable[[str], None]) -> "concurrent.futures.Future[None]":

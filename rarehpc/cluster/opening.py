@@ -18,7 +18,7 @@ from distributed import Client, LocalCluster
 from distributed.security import Security
 
 from rarehpc.cluster.dask_pool import DaskPool, Supervisor
-from rarehpc.cluster.liveness import watch_for_frozen_workers
+from rarehpc.cluster.liveness import space_heartbeats, watch_for_frozen_workers
 from rarehpc.cluster.network import scheduler_host
 from rarehpc.cluster.ranks.layout import layout_of, thread_variables
 from rarehpc.cluster.settings import ClusterSettings
@@ -91,6 +91,7 @@ def _start_scheduler(
         preload=[_QUIET_ON_CTRL_C, _without_this_process_mpi()],
     )
     stack.callback(_close_quietly, cluster)
+    space_heartbeats(cluster.scheduler)
     stack.callback(watch_for_frozen_workers(cluster, say).cancel)
     client = Client(cluster, set_as_default=False)
     stack.callback(_close_quietly, client)

@@ -21,6 +21,7 @@ _WITH_SCHEDULER = 0.01  # that, and the scheduler's in the same process
 _CLIENT_SHARE = 0.25  # of its time that tasks may take, which sets their length
 _SHORTEST, _LONGEST = 0.5, 10.0
 _HIDING = 2.0  # seconds of a task, below which its round trip is worth hiding
+_STAGGER, _GOLDEN = 0.45, 0.618034  # the most that a long task is shortened by, and a step that spreads evenly
 _MOST_BYTES = 2**24
 _MOST_DEATHS = 3
 _DEADLY = (
@@ -75,7 +76,7 @@ class Dispatcher:
         self._queued: Counter[tuple[Model, Work]] = Counter()
         self._shared: dict[Model, Any] = {}
         self._killers: set[Model] = set()
-        self._in_flight = 0
+        self._in_flight = self._sent = 0
         self.paces: defaultdict[tuple[Model, Work], Pace] = defaultdict(Pace)
         self.quickest: defaultdict[tuple[Model, int], Quickest] = defaultdict(Quickest)  # by level
         self.retried = 0
@@ -132,11 +133,13 @@ class Dispatcher:
         seconds = sum(rows * self.paces[kind].seconds for kind, rows in self._queued.items())
         if not backlog:
             return 0
+        is_short = all(self.paces[kind].seconds * self._rows_per_task(kind) < _HIDING for kind in self._queued)
         if idle > 0:  # spread over the idle workers, as far as that is worth the round trips
-            return min(1, backlog / min(idle, max(seconds / (4 * _ROUND_TRIP), 1)))
+            # Long tasks of one length would all end at once, and each worker would wait until all were served.
+            full = 1 if is_short else 1 - _STAGGER * (self._sent * _GOLDEN % 1)
+            return min(full, backlog / min(idle, max(seconds / (4 * _ROUND_TRIP), 1)))
         # One task waits behind each worker's own, to hide the round trip. Behind a long one it would hold up its
         # repetition, while other workers fall idle.
-        is_short = all(self.paces[kind].seconds * self._rows_per_task(kind) < _HIDING for kind in self._queued)
         return float(self._pool.is_remote and is_short and idle > -self._workers and backlog >= 1)
 
     def _take(self, size: float) -> _Groups:
@@ -179,6 +182,7 @@ class Dispatcher:
                 self._shared[model] = self._pool.share(model.pickled)
             self._pool.submit(groups, task, self._shared[model], watched)
         self._in_flight += 1
+        self._sent += 1
         return False
 
     def _is_cheap(self, groups: _Groups) -> bool:

@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import re
 import signal
 import socket
 import stat
@@ -213,3 +214,16 @@ def test_doctor_tries_srun_in_an_allocation_of_its_own(capfd):
     status, printed, _ = command(capfd, "doctor", "job.toml", "--set", forbidden)
     assert (status, "srun was not found" in printed) == (1, True), printed
     assert not list(Path().glob("rarehpc-doctor-*"))
+
+
+@pytest.mark.calculix
+@pytest.mark.takes(60)
+def test_the_tutorials_search_for_a_design_value(capfd):
+    command(capfd, "init", "calculix")
+    flags = "--set", "cluster.kind=slurm", "--workers", 2, "--set", "method.batch=16", "--set", "method.max_calls=112"
+    assert command(capfd, "submit", "job.toml", *flags)[0] == 0
+    until(lambda: not queue())
+    assert state(capfd, "results/calculix.zarr")["state"] == "complete"
+    shown = re.search(r"h.mean +([\d.]+)", (ROOT / "docs/tutorial.md").read_text())[1]
+    assert rh.open_answers("results/calculix.zarr")[0].value == pytest.approx(float(shown), rel=0.005)
+    assert "95 % within" in command(capfd, "summary", "results/calculix.zarr")[1]

@@ -16,7 +16,7 @@ MODEL = f"""
 
     def problem(axis=0):
         parse = lambda *call: tip(*call)[axis] if axis else 0.03 - np.linalg.norm(tip(*call))
-        deck = {str(ROOT / "tests/data/cantilever.inp")!r}
+        deck = {str(ROOT / "examples/calculix/cantilever.inp")!r}
         program = rh.ExternalProgram("ccx -i cantilever", template=deck, parse=parse)
         inputs = {{
             "P": rh.distribution("gumbel", mean=3000, cov=0.25),
