@@ -98,7 +98,9 @@ def test_the_tutorial_runs_and_prints_what_it_shows(folder, capfd):
         # The first small number of each is a probability or its derivative, with a CoV of 5 % or so.
         now, then = (float(re.search(r"-?[\d.]+e-\d+", output)[0]) for output in (printed, shown))
         assert now == pytest.approx(then, rel=0.4)
-    assert names["found"].value == pytest.approx(float(re.search(r"h.mean +([\d.]+)", text("tutorial.md"))[1]), rel=0.005)
+    assert names["found"].value == pytest.approx(
+        float(re.search(r"h.mean +([\d.]+)", text("tutorial.md"))[1]), rel=0.005
+    )
     assert {path.name for path in folder.glob("*.png")} == {path.name for path in ROOT.glob("docs/figures/tutorial-*")}
     assert command(capfd, *report)[0] == 0
     assert "*BEAM SECTION" in (folder / "beam.html").read_text()

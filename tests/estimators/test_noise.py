@@ -68,7 +68,7 @@ def tip(folder, _):
 
 
 def cantilever(parse, **inputs):
-    program = rh.ExternalProgram("ccx -i cantilever", template=ROOT / "tests/data/cantilever.inp", parse=parse)
+    program = rh.ExternalProgram("ccx -i cantilever", template=ROOT / "examples/calculix/cantilever.inp", parse=parse)
     usual = {"P": 3000, "H": 800, "E": 210e9, "nu": 0.3, "b": 0.06, "h": 0.1}
     return rh.Problem(program, inputs=usual | inputs)
 

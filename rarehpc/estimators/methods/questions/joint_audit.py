@@ -90,7 +90,7 @@ class JointAudit:
         margins = self._surrogate.margins_over(points, [event.threshold for event in events])
         corrections = [Corrections(Pool(own, ratios, column[:, None])) for column in margins.T]
         wishes = [min(max(event.wanted, FEWEST_EACH), size / 3) for event in events]
-        chances: Floats = np.max(
-            [one.chances_for(round(wish)) for one, wish in zip(corrections, wishes, strict=True)], axis=0
+        chances = np.maximum.reduce(
+            [one.chances_for(round(wish)) for one, wish in zip(corrections, wishes, strict=True)]
         )
         return _Group(events, points, corrections, wishes, chances)

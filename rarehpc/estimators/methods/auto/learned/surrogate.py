@@ -15,6 +15,7 @@ _CHUNK_NUMBERS = 2**16  # of a block of covariances, which then stays in the cac
 _RECENT = 24  # solves by which the claimed doubt is judged
 _WILDEST = 8.0  # deviations; a larger error says no more about the others
 _STRAY = 5.0  # times the median error at the far points
+_SLIGHT = 0.1  # of the predicted value
 _FEWEST = 5  # solves that a fit needs
 _MOST_DIRECTIONS = 8
 _WEAKEST_DIRECTION = 0.02
@@ -102,7 +103,9 @@ class Surrogate:
         """Failed solves that lie so many deviations below what the others predict, by whether that is safe or not."""
         evidence, first, prediction = self._evidence, self.levels[0], self._base.left_out()
         components = deciding(self._shape, evidence.values[first][self._rows])
-        errors = (prediction.means - self._base.warped(evidence.values[first][self._rows])) / prediction.deviations
+        errors = prediction.means - self._base.warped(evidence.values[first][self._rows])
+        # A regression that is nearly exact has next to no doubt, and then a slight miss is no sign of another region.
+        errors = np.where(errors > _SLIGHT * np.abs(prediction.means), errors / prediction.deviations, 0)
         least = np.where(self._margin(prediction) > 0, if_safe, if_failing)
         is_unexpected = (errors[np.arange(len(errors)), components] > least) & evidence.fails(first)[self._rows]
         is_unexpected |= np.isin(self._rows, list(self._strays)) & (self._margin(prediction) > 0)
