@@ -33,6 +33,7 @@ _CLOSE = 0.05  # in beta; from here, an error of the slope matters little
 _LONGEST_STEP = 1.0  # in beta
 _FOR_SLOPE = 0.35  # in beta, to a second event
 _SLOPE_SAMPLES = 20_000
+_UNEVEN = 3.0  # the factor between two slopes
 _MOST_STEPS = 10
 _SCAN_EVERY = 3  # fits
 
@@ -80,6 +81,8 @@ def _by_stations(family: Family, budget: Budget, rng: Generator, trace: Trace) -
         if following == position or abs(beta_of(estimate.probability) - options.beta) <= _CLOSE:
             break
         position = following
+    if not family.is_varied and not start.slope * _UNEVEN < slope < start.slope / _UNEVEN:
+        trace.warn("The probability rises unevenly with the threshold, as if g had steps. Look at a curve around it.")
     while True:
         solution = Point("solution", position, (yield from stations.measure(position, budget.rel_error)), slope)
         trace.so_far = _standing(scan, solution)
