@@ -27,6 +27,9 @@ _TRIAL_SHARE = 0.17  # of the usual cost without learning, after which learning 
 _PROMISING_SHARE = 0.6
 _PATIENCE = 6  # rounds, with a lead that stays open
 _POOL_NUMBERS = 2**24
+_FEWEST_FREE, _MOST_FREE = 10_000, 400_000  # samples of an audit; the most take ten seconds, for a CoV of 0.2 %
+_FREE_SHARE = 0.25  # their error, over the allowed one or the audit's
+_BEST_ANSWER = 0.01  # their CoV at most, where the budget is to be spent in full
 
 
 @dataclass(frozen=True)
@@ -149,13 +152,12 @@ class Plan:
     def pool_size(self, outlook: Outlook, counts: list[int]) -> int:
         """So many free samples that their own error is small beside the audit's."""
         of_audit = math.sqrt(np.sum(np.divide(outlook.variances, counts)))
-        cov = max(
-            min(0.01 if self.spends_all else 1, self._budget.rel_error / 4), of_audit / 4, UNSEEN / counts[-1] / 2
-        )
+        wanted = min(self._budget.rel_error * _FREE_SHARE, _BEST_ANSWER if self.spends_all else 1)
+        cov = max(wanted, of_audit * _FREE_SHARE, UNSEEN / counts[-1] / 2)
         # Where the weights vary much, a small pool shows less than their variance.
         variance = max(outlook.sampling_variance, outlook.sampling_variance**2 / 2)
         largest = min(self._largest_pool * (4 if self._shape.dim > FEW_INPUTS else 1), _POOL_NUMBERS / self._shape.dim)
-        return int(max(min(variance / cov**2, largest), 10_000, 3 * counts[0]))
+        return int(max(min(variance / cov**2, largest, _MOST_FREE), _FEWEST_FREE, 3 * counts[0]))
 
     def calls_needed(self) -> float:
         """For rel_error, if the audit that it takes shrinks with the square of the solves learnt from."""
