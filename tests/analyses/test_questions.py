@@ -65,6 +65,7 @@ def test_six_points_cost_at_most_twice_the_rarest(over):
     assert curve.calls <= 2 * rh.curve(margin(), values[[exact(over, values).argmin()]], over, seed=1).calls
 
 
+@pytest.mark.slow
 def test_many_thresholds_cost_little_more_than_few_and_rise():
     values = np.linspace(-0.2, 6, 60)
     curve = rh.curve(margin(), values, seed=2)
@@ -139,6 +140,7 @@ def test_failed_solves_end_a_curve_or_widen_it():
     assert low < 1.15 * ndtr(-3.3) and high > 1.7 * ndtr(-3.3)
 
 
+@pytest.mark.slow
 def test_a_store_goes_on_and_lends_its_solves_to_the_next_question(folder):
     problem = rh.load_problem(write("model.py", MODEL))
     rh.estimate(problem, max_calls=30, seed=1, store="s.zarr")

@@ -21,6 +21,7 @@ def test_help_loads_no_numerical_library():
     assert subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stdout == "set()\n"
 
 
+@pytest.mark.slow
 def test_estimate_prints_only_json_although_the_model_talks(capfd):
     write("loud.py", "import os, rarehpc\nproblem = rarehpc.Problem(lambda u: os.write(1, b'hi') * 0 + 2 - u, 1)")
     arguments = "estimate", "loud.py", "--method", "SuS", "--seed", 3, "--set", "samples=2e2", "--json"
@@ -84,6 +85,7 @@ def test_list_names_everything(capfd):
     assert {*METHODS, "flow-cell", "backend=native", "demo", "whole-nodes"} <= set(words)
 
 
+@pytest.mark.slow
 def test_doctor_tries_a_local_worker(capfd):
     write_study()
     status, printed, _ = command(capfd, "doctor", "job.toml")

@@ -148,6 +148,7 @@ def serving(script):
             server.kill()
 
 
+@pytest.mark.slow
 def test_umbridge_with_a_real_server(capfd, monkeypatch):
     pytest.importorskip("umbridge")
     monkeypatch.setenv("no_proxy", "127.0.0.1")

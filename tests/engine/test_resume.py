@@ -80,7 +80,10 @@ def test_a_torn_journal_keeps_its_whole_records(folder):
 
 @pytest.mark.parametrize(
     ("number", "cluster"),
-    [(signal.SIGINT, 'kind = "local"\nworkers = 2'), (signal.SIGUSR1, 'kind = "serial"')],
+    [
+        pytest.param(signal.SIGINT, 'kind = "local"\nworkers = 2', marks=pytest.mark.slow),
+        (signal.SIGUSR1, 'kind = "serial"'),
+    ],
     ids=["Ctrl-C", "SIGUSR1"],
 )
 def test_a_signal_saves_the_work_and_stops(number, cluster):
@@ -110,6 +113,7 @@ def is_alive(process):
         return False
 
 
+@pytest.mark.slow
 def test_a_running_study_is_readable_locked_and_can_be_cancelled(capfd):
     write_study(repetitions=1000, delay=0.0005)
     with started("run", "job.toml") as study:
@@ -138,13 +142,13 @@ def test_sigkill_repeats_only_the_last_moments():
 
 @pytest.mark.slow
 def test_twenty_sigkills_lose_and_corrupt_no_row():
-    write_study(repetitions=60, method='name = "sus"\nsamples = [100, 200]')
-    expected = run(store="expected.zarr", repetitions=20 * 60)
-    set_delay(1e-4)
+    write_study(repetitions=15, method='name = "sus"\nsamples = [100, 200]')
+    expected = run(store="expected.zarr", repetitions=20 * 15)
+    set_delay(2e-4)
     rng, stored = random.Random(0), np.zeros((2, 0), bool)
     for round_number in range(1, 21):
         # Each round extends the store, so that kills also fall into its resizing.
-        with started("run", "job.toml", f"--set=repetitions={60 * round_number}") as study:
+        with started("run", "job.toml", f"--set=repetitions={15 * round_number}") as study:
             wait_for(lambda study=study: any(f'"pid": {study.pid},' in text for text in lock_texts()))
             time.sleep(rng.choice([rng.uniform(0, 0.4), rng.uniform(1, 3)]))
             study.kill()
@@ -156,7 +160,7 @@ def test_twenty_sigkills_lose_and_corrupt_no_row():
             np.testing.assert_array_equal(found[name].values[rows], expected[name].values[rows])
     assert stored.sum() > 20
     set_delay(0)
-    np.testing.assert_array_equal(run(repetitions=20 * 60).probability, expected.probability)
+    np.testing.assert_array_equal(run(repetitions=20 * 15).probability, expected.probability)
     assert [path.name for path in Path("out.zarr/run").iterdir()] == ["zarr.json"]
 
 

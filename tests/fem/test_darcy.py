@@ -90,8 +90,9 @@ def test_a_bad_permeability_is_refused(bad):
 def test_kernels_are_cached_safely(tmp_path):
     shutil.copytree(ROOT / "rarehpc", tmp_path / "rarehpc", ignore=shutil.ignore_patterns("__pycache__"))
     script = (
-        "import numpy as np; from rarehpc.fem import multigrid, solve_darcy;"
-        "print(round(solve_darcy(np.ones((1, 2, 8, 8)))[0, -1, 0], 9), len(multigrid.solve_batch.stats.cache_hits))"
+        "import numpy as np; from rarehpc.fem import tracking, travel_time;"
+        "print(travel_time(np.linspace(0, 1, 5)[None, :, None] + np.zeros(5))[0], "
+        "len(tracking._euler.stats.cache_hits))"
     )
 
     def start(*wrapper, **variables):
@@ -110,3 +111,13 @@ def test_kernels_are_cached_safely(tmp_path):
     for blocked in "rarehpc/fem/__pycache__", "home":
         (tmp_path / blocked).touch()
     assert outputs(start(HOME=str(tmp_path / "home"), XDG_CACHE_HOME=str(tmp_path / "home"))) == [["1.0", "0"]]
+
+
+@pytest.mark.slow
+def test_the_solver_needs_no_vector_instructions(tmp_path):
+    script = (
+        "import numpy as np; from rarehpc import fem;"
+        "print(fem.solve_darcy(np.ones((1, 2, 8, 8)), is_logarithm=True)[0, -1, 0])"
+    )
+    plain = {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": "", "NUMBA_CACHE_DIR": str(tmp_path)}
+    assert float(subprocess.check_output([sys.executable, "-c", script], env=os.environ | plain)) == pytest.approx(np.e)

@@ -28,6 +28,7 @@ def modes(elasticity):
     return fem.nystrom_modes(elasticity[0].points / 0.32 + 0.5, 0.04 / 0.32, 868)
 
 
+@pytest.mark.slow
 def test_stress_concentration_is_that_of_a_long_strip_with_a_hole():
     def concentration(refinement):
         solver, _, to_stress = PLATE["elasticity"](refinement, length=3 * 0.32)

@@ -68,6 +68,7 @@ def test_plain_xarray_opens_the_store():
     assert (plain.status.values == "converged").all()
 
 
+@pytest.mark.slow
 def test_solves_are_packed_and_run_on_the_workers(scheduler):
     write_study(repetitions=30)
     results = run(cluster__placement="client", **scheduler)
