@@ -2,7 +2,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 READY := $(VENV)/.ready
 PEERS := $(VENV)/peers
-BENCHMARKS ?= flow_cell forms estimators farming scale many_workers own_time learning_race
+BENCHMARKS ?= flow_cell forms estimators farming scale many_workers own_time batch learning_race
 
 .PHONY: env demo test test-slow test-slurm lint validate bench lock
 
