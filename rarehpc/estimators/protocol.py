@@ -87,6 +87,8 @@ class Solves:
     points: Floats
     level: int
     components: Floats
+    source: str = ""  # of solves made elsewhere: the table's name, for messages
+    places: tuple[str, ...] = ()  # and where each stands in it, such as "line 7"
 
 
 @dataclass(frozen=True)
