@@ -8,7 +8,7 @@ python=${PYTHON:-$(scripts/find-python.sh)}
 "$python" -m venv --clear "$venv"
 "$venv/bin/python" -m pip install --quiet --disable-pip-version-check "uv>=0.9,<1"
 
-extras=dev,copulas,umbridge
+extras=dev,copulas,excel,umbridge
 if "$python" scripts/has_dolfinx_wheel.py; then
     extras=$extras,dolfinx
 else
