@@ -142,7 +142,7 @@ class Account:
             return case.past
         has_it = [any(span.last_attempt == self.attempt for span in spans) for spans in self._spans_by_case]
         goals = case.past.goals[has_it.index(True) :] if any(has_it) else ()  # those that this attempt has had
-        return Past(goals, case.past.known, tuple(self._paid()))
+        return Past(goals, case.past.known, tuple(self._paid()), case.past.warnings)
 
     def begin_attempt(self) -> None:
         self.attempt, self.has_strayed = self.attempt + 1, False

@@ -106,6 +106,7 @@ class Past:
     goals: tuple[Options, ...] = ()
     known: tuple[Solves, ...] = ()
     paid: tuple[Solves, ...] = ()
+    warnings: tuple[str, ...] = ()  # from reading the known solves, for the result to carry
 
 
 @dataclass

@@ -109,7 +109,7 @@ class Run:
         self, problem: Problem | None = None, most_samples: int | None = None, with_details: bool = True
     ) -> Result:
         """With the `problem`, it also describes failure in that problem's units."""
-        estimate, warnings = self._estimate, list(self._trace.warnings)
+        estimate, warnings = self._estimate, [*self._trace.past.warnings, *self._trace.warnings]
         if self.error is not None:
             warnings.insert(0, self.error)
         elif estimate.status in _EXPLANATIONS:

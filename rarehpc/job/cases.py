@@ -94,8 +94,9 @@ class Case:
         goals = tuple(self.method.options.model_copy(update=earlier.goal) for earlier in self.earlier)
         if isinstance(self.method.options, AutoOptions):  # a smaller budget must not change the default of `learn`
             goals = tuple(goal.model_copy(update={"learn": self.learns}) for goal in goals)
-        known = self.known.solves if self.known else ()
-        return Past(goals, (*known, *self.inherited.solves))
+        if self.known is None:
+            return Past(goals, self.inherited.solves)
+        return Past(goals, (*self.known.solves, *self.inherited.solves), warnings=self.known.warnings)
 
     @property
     def is_question(self) -> bool:
@@ -243,7 +244,7 @@ def _at_own_value(known: Sequence[Solves], model: Model) -> tuple[Solves, ...]:
             "for. Widen the range, or leave out known."
         )
     return tuple(
-        Solves(np.column_stack([one.points, np.full(len(one.points), position)]), 0, one.components)
+        replace(one, points=np.column_stack([one.points, np.full(len(one.points), position)]), level=0)
         for one in known
         if one.level == finest
     )

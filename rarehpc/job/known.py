@@ -3,6 +3,7 @@
 import hashlib
 import os
 from dataclasses import dataclass
+from itertools import compress
 from pathlib import Path
 from typing import Any
 
@@ -27,6 +28,7 @@ _NUMBERS_AT_ONCE = 2**22
 class Known:
     solves: tuple[Solves, ...]
     digest: str  # of the numbers as they were given
+    warnings: tuple[str, ...] = ()
 
 
 def read_known(source: Any, problem: Problem, folder: Path = Path()) -> Known:
@@ -47,7 +49,7 @@ def read_known(source: Any, problem: Problem, folder: Path = Path()) -> Known:
     points = _points(sheet, problem, inputs, levels)
     _check_constants(sheet, inputs, levels, problem.dim)
     solves = [
-        Solves(points[rows, :dim], level, components[rows])
+        Solves(points[rows, :dim], level, components[rows], sheet.name, tuple(compress(sheet.places, rows)))
         for level, dim in enumerate(shape.dims)
         if (rows := is_solved & (levels == level)).any()
     ]

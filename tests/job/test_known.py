@@ -71,6 +71,13 @@ def test_what_is_ambiguous_or_impossible_is_refused_with_its_line(text, words):
     assert words in str(refusal.value)
 
 
+def test_each_solve_says_where_it_stands():
+    (solves,) = read("title\n" + PLAIN.replace("-0.5", "") + "\n800,0.5,1,2").solves
+    assert (solves.source, solves.places) == ("runs.csv", ("line 4", "line 6"))
+    (solves,) = read_known(pd.DataFrame({"u0": [1, 2], "g": 1.0}, index=[7, "b"]), rh.Problem(abs, dim=1)).solves
+    assert (solves.source, solves.places) == ("known", ("row 7", "row 'b'"))
+
+
 def test_the_limits_are_stated():
     with pytest.raises(rh.InputError, match="more than 20,000 rows"):
         read_known(pd.DataFrame({"u0": np.zeros(20_001), "g": 1.0}), rh.Problem(abs, dim=1))
