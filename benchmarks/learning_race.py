@@ -17,8 +17,8 @@ from threadpoolctl import threadpool_limits
 from timing import best_times, report
 
 import rarehpc as rh
-from rarehpc.learning.features import Features
-from rarehpc.learning.regression import Regression
+from rarehpc.surrogates.features import Features
+from rarehpc.surrogates.regression import Regression
 
 
 def peer(task: str, problem: rh.Problem, seed: int) -> dict[str, Any]:

@@ -5,7 +5,7 @@ from support import ROOT
 # From the top down. A folder may import only those below it, and the small modules at the top of the package.
 LAYERS = [
     *("cli", "analyses", "study", "engine", "job", "report", "plots", "results", "store", "cluster"),
-    *("estimators", "learning", "sampling", "fem", "model", "connectors", "inputs"),
+    *("estimators", "surrogates", "sampling", "fem", "model", "connectors", "inputs"),
 ]
 SELF_CONTAINED = {"cluster", "sampling", "store"}  # they import no other folder at all
 ONLY_FOR_PROBLEM_FILES = {"fem"}

@@ -14,7 +14,7 @@ from scipy.special import ndtr, ndtri
 
 from rarehpc.arrays import Floats
 from rarehpc.errors import ModelError
-from rarehpc.estimators.allowance import Allowance
+from rarehpc.estimators.call_limit import CallLimit
 from rarehpc.estimators.protocol import Asking, Estimate, Estimation, Request, Trace
 from rarehpc.estimators.uncertainty import Z95
 from rarehpc.model.problem import Shape
@@ -68,13 +68,13 @@ class FailedSolves:
             return end.value
 
     def conclude(
-        self, estimate: Estimate, allowance: Allowance, as_safe: Callable[[], Estimation] | None
+        self, estimate: Estimate, call_limit: CallLimit, as_safe: Callable[[], Estimation] | None
     ) -> Estimation:
         """The estimate with what is to be said of failed solves. `as_safe` runs the method with those as safe."""
         if not self.count:
             return estimate
         if estimate.points:
-            return (yield from self._conclude_points(estimate, allowance))
+            return (yield from self._conclude_points(estimate, call_limit))
         share, size, heaviest = self._share(estimate)
         low, high = estimate.interval
         low = _lower_end(estimate, share, size)
@@ -95,7 +95,7 @@ class FailedSolves:
         for mass, request in self._scattered():
             if mass > harmless * scale:
                 yield from self._stop(request)
-        there, unchecked = yield from self._far_probability(harmless * scale, allowance)
+        there, unchecked = yield from self._far_probability(harmless * scale, call_limit)
         there = max(there, share * scale if share else 0.0)
         self._trace.step("failed solves", count=self.count, probability=there)
         if unchecked:
@@ -112,7 +112,7 @@ class FailedSolves:
             )
         return replace(estimate, interval=(low, min(high + unchecked, 1)))
 
-    def _conclude_points(self, estimate: Estimate, allowance: Allowance) -> Estimation:
+    def _conclude_points(self, estimate: Estimate, call_limit: CallLimit) -> Estimation:
         """The point that rests most on failed solves, or else the rarest, speaks for all. Each has its lower end."""
         points, ranked = [], []
         for point in estimate.points:
@@ -124,7 +124,7 @@ class FailedSolves:
             if own.failures is not None:
                 ranked.append(((share, -own.probability), own))
         worst = max(ranked, key=lambda pair: pair[0])[1] if ranked else replace(estimate, points=())
-        yield from self.conclude(worst, allowance, None)
+        yield from self.conclude(worst, call_limit, None)
         low = _lower_end(estimate, *self._share(estimate)[:2])
         return replace(estimate, interval=(low, estimate.interval[1]), points=tuple(points))
 
@@ -221,7 +221,7 @@ class FailedSolves:
             mass = ndtr(-np.linalg.norm(nearest)) * failed_beyond / (failed_beyond + solved_beyond)
             yield float(mass), Request(nearest[None], self._shape.finest)
 
-    def _far_probability(self, harmless: float, allowance: Allowance) -> Asking[tuple[float, float]]:
+    def _far_probability(self, harmless: float, call_limit: CallLimit) -> Asking[tuple[float, float]]:
         """Of the half-spaces that hold failed solves alone; and how much may lie in those that cannot be checked."""
         if not len(self._failed.all) or not harmless > 0:
             return 0.0, 0.0
@@ -229,7 +229,7 @@ class FailedSolves:
         reach = -float(ndtri(harmless))
         near = [region for region in regions if region.near < reach]
         there = sum(float(ndtr(-region.far)) for region in regions if region.far > reach)
-        if len(near) > allowance.left:
+        if len(near) > call_limit.left:
             return there, sum(float(ndtr(-region.near)) for region in near)
         if near:  # strictly: if the model fails this near, the run ends with its error
             yield Request(reach * np.array([region.normal for region in near]), self._shape.finest)

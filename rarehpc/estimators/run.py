@@ -8,14 +8,14 @@ from numpy.random import Generator
 
 from rarehpc.arrays import Floats
 from rarehpc.errors import InputError
-from rarehpc.estimators.allowance import Allowance
 from rarehpc.estimators.answers import answer
+from rarehpc.estimators.call_limit import CallLimit
 from rarehpc.estimators.failed_solves import FailedSolves
-from rarehpc.estimators.insight import in_users_terms
+from rarehpc.estimators.failure_description import in_users_terms
 from rarehpc.estimators.memory import out_of_memory
 from rarehpc.estimators.methods import Method
-from rarehpc.estimators.methods.questions.options import Question
 from rarehpc.estimators.protocol import Estimate, Estimation, Past, Request, Trace
+from rarehpc.estimators.questions.options import Question
 from rarehpc.estimators.result import Result
 from rarehpc.model.problem import Problem, Shape
 
@@ -42,7 +42,7 @@ class Run:
         for solves in self._trace.past.paid:
             self._calls[solves.level] += len(solves.points)
         self._gradient_calls = [0] * len(shape.dims)
-        self._estimator = self._guarded(rng, Allowance((method.options.max_calls or math.inf) - sum(self._calls)))
+        self._estimator = self._guarded(rng, CallLimit((method.options.max_calls or math.inf) - sum(self._calls)))
         self._estimate = Estimate(math.nan)
         self._course: list[tuple[float, ...]] = []
         self.request: Request | None = None
@@ -81,18 +81,18 @@ class Run:
         self._estimator.close()
         self.request, self.error, self._estimate = None, message, Estimate(math.nan, status="error")
 
-    def _guarded(self, rng: Generator, allowance: Allowance) -> Estimation:
+    def _guarded(self, rng: Generator, call_limit: CallLimit) -> Estimation:
         """The method, within its budget and with failed solves accounted for."""
         method, shape, trace = self._method, self._shape, self._trace
         failed_solves = FailedSolves(shape, trace, method.learns(shape))
 
         def as_safe() -> Estimation:
-            calls, inner = int(min(allowance.left, _SECOND_RUN * allowance.spent)), Trace()
+            calls, inner = int(min(call_limit.left, _SECOND_RUN * call_limit.spent)), Trace()
             again = method.with_options(max_calls=max(calls, 1)).start(shape, rng, inner)
-            return failed_solves.watch(Allowance(calls).limit(again, inner), stand_in=math.inf)
+            return failed_solves.watch(CallLimit(calls).limit(again, inner), stand_in=math.inf)
 
-        estimate = yield from failed_solves.watch(allowance.limit(method.start(shape, rng, trace), trace))
-        return (yield from failed_solves.conclude(estimate, allowance, as_safe))
+        estimate = yield from failed_solves.watch(call_limit.limit(method.start(shape, rng, trace), trace))
+        return (yield from failed_solves.conclude(estimate, call_limit, as_safe))
 
     def _explanation(self, status: str) -> str:
         if status == "no-failure" and isinstance(self._method.options, Question):
@@ -133,10 +133,10 @@ class Run:
             status=estimate.status,
             warnings=tuple(warnings),
             history=history,
-            **({} if problem is None else self._insights(problem, most_samples, with_details)),
+            **({} if problem is None else self._failure_description(problem, most_samples, with_details)),
         )
 
-    def _insights(self, problem: Problem, most_samples: int | None, with_details: bool) -> dict[str, Any]:
+    def _failure_description(self, problem: Problem, most_samples: int | None, with_details: bool) -> dict[str, Any]:
         if not with_details:
             return in_users_terms(self._estimate, problem, most_samples, with_sensitivity=False)
         predictions = np.vstack(self._trace.predictions)[-_MOST_ROWS:] if self._trace.predictions else None

@@ -10,7 +10,7 @@ from functools import partial
 import numpy as np
 
 from rarehpc.arrays import Floats
-from rarehpc.estimators.importance import Batch, FittingOptions
+from rarehpc.estimators.importance.final_sample import Batch, FittingOptions
 from rarehpc.estimators.protocol import Positive, Trace
 from rarehpc.sampling.indicators import INDICATORS, IndicatorName
 from rarehpc.sampling.tempering import is_blind, kept_count, next_sigma, next_threshold

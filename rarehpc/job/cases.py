@@ -14,11 +14,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from rarehpc.errors import InputError
+from rarehpc.estimators.auto_options import AutoOptions
 from rarehpc.estimators.memory import check_fits
 from rarehpc.estimators.methods import METHODS, YIELDING_OPTIONS, Method, find_method, find_question
-from rarehpc.estimators.methods.auto.options import AutoOptions
-from rarehpc.estimators.methods.questions.options import Question
 from rarehpc.estimators.protocol import Past, Solves
+from rarehpc.estimators.questions.options import Question
 from rarehpc.model.loading import Origin, build, find_problem
 from rarehpc.model.portable import Model
 from rarehpc.model.problem import Problem

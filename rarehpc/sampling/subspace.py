@@ -84,7 +84,7 @@ class SubspaceDensity:
 
 
 def fit_defensively(
-    subspace: Subspace, points: Floats, weights: Floats, size: float, anchors: Sequence[Floats], rng: Generator
+    subspace: Subspace, points: Floats, weights: Floats, size: float, design_points: Sequence[Floats], rng: Generator
 ) -> SubspaceDensity:
     """A close fit to weighted failure samples, and wider parts that bound the weights where the fit is wrong.
 
@@ -97,12 +97,12 @@ def fit_defensively(
     scale = _scale(points, along, weights, size)
     prior = Mixture([Gaussian(np.zeros(len(basis)), max(scale, 1) * identity)], np.ones(1))
     groups = {"prior": prior, "anchors": prior}
-    if anchors:
-        parts = [Gaussian(basis @ anchor, identity) for anchor in anchors]
-        groups["anchors"] = Mixture(parts, shares_of(np.array(anchors)))
+    if design_points:
+        parts = [Gaussian(basis @ design_point, identity) for design_point in design_points]
+        groups["anchors"] = Mixture(parts, shares_of(np.array(design_points)))
     if len(points):
-        most = int(np.clip(size / (2 * len(basis) + 4), 1, len(anchors) + 4))
-        counts = {1, min(max(len(anchors), 2), most), most}
+        most = int(np.clip(size / (2 * len(basis) + 4), 1, len(design_points) + 4))
+        counts = {1, min(max(len(design_points), 2), most), most}
         fitted = max((_fit(along, weights, size, count, rng) for count in sorted(counts)), key=lambda fit: fit[0])[1]
         groups |= {"fitted": fitted, "widened": Mixture(list(map(_widened, fitted.components)), fitted.shares)}
     shares = np.concatenate([_SHARES[name] * group.shares for name, group in groups.items()])
@@ -110,9 +110,9 @@ def fit_defensively(
     return SubspaceDensity(basis, inside, scale)
 
 
-def shares_of(anchors: Floats) -> Floats:
+def shares_of(design_points: Floats) -> Floats:
     """By the root of each one's probability, since that is only a guess."""
-    return normalize(log_ndtr(-np.linalg.norm(anchors, axis=1)) / 2)
+    return normalize(log_ndtr(-np.linalg.norm(design_points, axis=1)) / 2)
 
 
 def _fit(points: Floats, weights: Floats, size: float, count: int, rng: Generator) -> tuple[float, Mixture]:

@@ -1,7 +1,7 @@
 """What a run that does not learn says when it finds its solves slow."""
 
+from rarehpc.estimators.auto_options import AutoOptions
 from rarehpc.estimators.methods import Method
-from rarehpc.estimators.methods.auto.options import AutoOptions
 from rarehpc.model.problem import Shape
 from rarehpc.study.forecast import expected_cost
 from rarehpc.study.progress import clock

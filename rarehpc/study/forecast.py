@@ -5,11 +5,11 @@ from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Mapping
 from typing import TYPE_CHECKING
 
+from rarehpc.estimators.auto_options import AutoOptions
+from rarehpc.estimators.budget import usual_calls
 from rarehpc.estimators.methods import Method
-from rarehpc.estimators.methods.auto.budget import usual_calls
-from rarehpc.estimators.methods.auto.options import AutoOptions
-from rarehpc.estimators.methods.questions.options import Question
 from rarehpc.estimators.protocol import Estimate
+from rarehpc.estimators.questions.options import Question
 from rarehpc.job.cases import Case
 from rarehpc.model.portable import Model
 from rarehpc.model.problem import Shape

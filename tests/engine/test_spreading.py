@@ -6,8 +6,8 @@ import pytest
 from distributed import Client, LocalCluster
 
 import rarehpc as rh
+from rarehpc.estimators.auto_options import AutoOptions
 from rarehpc.estimators.methods import METHODS, Definition
-from rarehpc.estimators.methods.auto.options import AutoOptions
 from rarehpc.estimators.protocol import Estimate, Request
 from studies import run, solves, write_study
 

@@ -10,8 +10,8 @@ from scipy import stats
 import rarehpc as rh
 from counted import INPUTS, Counted, two_modes
 from rarehpc.engine.tasks import Repeat
+from rarehpc.estimators.auto_options import AutoOptions
 from rarehpc.estimators.methods import METHODS, Definition, find_method
-from rarehpc.estimators.methods.auto.options import AutoOptions
 from rarehpc.estimators.protocol import Estimate, Past, Request
 from rarehpc.estimators.run import Run
 from rarehpc.model.problem import shape_of

@@ -8,14 +8,14 @@ from numpy.random import Generator
 
 from rarehpc.bundled import canonical
 from rarehpc.errors import InputError
+from rarehpc.estimators.auto_options import AutoOptions
+from rarehpc.estimators.importance.state_warnings import doubt_about_states
+from rarehpc.estimators.importance.stratified import by_states
 from rarehpc.estimators.methods import cbree, ce, enkf, form, icered, mc, sis, sorm, sus
-from rarehpc.estimators.methods.auto.options import AutoOptions
-from rarehpc.estimators.methods.questions.curve import along_curve
-from rarehpc.estimators.methods.questions.options import CurveOptions, SolveOptions, checked_question
-from rarehpc.estimators.methods.questions.target import for_target
 from rarehpc.estimators.protocol import Estimation, Options, Trace
-from rarehpc.estimators.states.doubts import doubt_about_states
-from rarehpc.estimators.states.stratified import by_states
+from rarehpc.estimators.questions.curve import along_curve
+from rarehpc.estimators.questions.options import CurveOptions, SolveOptions, checked_question
+from rarehpc.estimators.questions.solve_for import for_target
 from rarehpc.model.problem import Shape
 from rarehpc.validation import check, unknown
 

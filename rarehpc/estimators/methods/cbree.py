@@ -13,7 +13,7 @@ from numpy.random import Generator
 from pydantic import Field
 
 from rarehpc.arrays import Floats
-from rarehpc.estimators.importance import AdaptiveOptions, Batch, ImportanceSampler
+from rarehpc.estimators.importance.final_sample import AdaptiveOptions, Batch, ImportanceSampler
 from rarehpc.estimators.protocol import Asking, Estimation, Positive, Trace
 from rarehpc.model.problem import Shape
 from rarehpc.sampling.density import log_likelihood_ratio, squared_norms

@@ -8,7 +8,7 @@ import math
 
 from numpy.random import Generator
 
-from rarehpc.estimators.importance import FittingOptions, ImportanceSampler
+from rarehpc.estimators.importance.final_sample import FittingOptions, ImportanceSampler
 from rarehpc.estimators.protocol import Estimation, Fraction, Trace
 from rarehpc.estimators.smoothing import Smoothing, SmoothingOptions
 from rarehpc.model.problem import Shape

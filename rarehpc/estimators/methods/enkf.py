@@ -11,7 +11,7 @@ from numpy.random import Generator
 from pydantic import model_validator
 
 from rarehpc.arrays import Floats
-from rarehpc.estimators.importance import AdaptiveOptions, ImportanceSampler
+from rarehpc.estimators.importance.final_sample import AdaptiveOptions, ImportanceSampler
 from rarehpc.estimators.protocol import Components, Estimation, Positive, Trace
 from rarehpc.model.problem import Shape
 from rarehpc.sampling.gaussian import Gaussian

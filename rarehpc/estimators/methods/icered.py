@@ -12,7 +12,7 @@ from numpy.random import Generator
 
 from rarehpc.arrays import Floats
 from rarehpc.estimators.gradients import GradientOptions, ask_gradients
-from rarehpc.estimators.importance import Batch, ImportanceSampler, mean_of
+from rarehpc.estimators.importance.final_sample import Batch, ImportanceSampler, mean_of
 from rarehpc.estimators.protocol import Asking, Estimation, Positive, Samples, Trace
 from rarehpc.estimators.smoothing import Smoothing, SmoothingOptions
 from rarehpc.estimators.uncertainty import with_failures

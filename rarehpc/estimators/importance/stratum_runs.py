@@ -1,0 +1,145 @@
+"""The work on one stratum: plain samples at first, and a run of `auto` if they do not suffice."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import ndtr
+
+from rarehpc.arrays import Floats
+from rarehpc.estimators.auto_options import AutoOptions
+from rarehpc.estimators.call_limit import CallLimit
+from rarehpc.estimators.importance.strata import Stratum
+from rarehpc.estimators.methods.auto import automatic
+from rarehpc.estimators.protocol import Asking, Estimate, Estimation, Past, Request, Solves, Trace
+from rarehpc.estimators.uncertainty import binomial, with_failures
+from rarehpc.model.problem import Shape
+
+_CONVINCING_CALLS = 45  # fewer hold too few trial points to call a stratum safe
+
+
+class ContinuedRun:
+    """A run of `auto` that can be given further goals. It then starts again, and replays the values that it had."""
+
+    def __init__(self, shape: Shape, seed: Sequence[int], known: Sequence[Solves]) -> None:
+        self._shape, self._seed, self._known = shape, seed, tuple(known)
+        self._goals: list[AutoOptions] = []
+        self._answers: dict[tuple[int, int, bool, bool], Floats] = {}
+        self.trace, self.spent = Trace(), 0
+
+    def pursue(self, options: AutoOptions, rel_error: float, more_calls: int) -> Estimation:
+        if self._goals:
+            rel_error = min(rel_error, self._goals[-1].rel_error)
+        goal = options.model_copy(update={"max_calls": self.spent + more_calls, "rel_error": rel_error})
+        self.trace = Trace(past=Past(tuple(self._goals), self._known))
+        self._goals.append(goal)
+        estimator = automatic(self._shape, goal, np.random.default_rng(self._seed), self.trace)
+        limited = CallLimit(max(earlier.max_calls for earlier in self._goals)).limit(estimator, self.trace)
+        try:
+            request = next(limited)
+            while True:
+                key = hash(request.points.tobytes()), request.level, request.gradient, request.components
+                if key not in self._answers:
+                    if self.spent + len(request.points) > goal.max_calls:
+                        return replace(self.trace.so_far, status="budget")
+                    self._answers[key] = yield request
+                    self.spent += len(request.points)
+                request = limited.send(self._answers[key].copy())
+        except StopIteration as end:
+            return end.value
+
+
+class StratumRun:
+    """`estimate` is of the probability of failure given the stratum. Its points are the whole problem's."""
+
+    def __init__(self, stratum: Stratum, whole: Shape, seed: Sequence[int], known: Sequence[Solves]) -> None:
+        self.stratum, self.mass, self._whole, self._seed, self._known = stratum, stratum.mass, whole, seed, known
+        self._rng = np.random.default_rng([*seed, 0])
+        self._counted: list[Solves] = []
+        self._values = np.empty(0)
+        self.run: ContinuedRun | None = None
+        self.estimate = Estimate(0.0, math.inf, (0.0, 1.0), "budget")
+
+    @property
+    def drawn(self) -> int:
+        return len(self._values)
+
+    @property
+    def so_far(self) -> Estimate:
+        """As `estimate`, but also in the middle of a run."""
+        running = self.run.trace.so_far if self.run is not None else self.estimate
+        return running if running.probability > 0 else self.estimate
+
+    @property
+    def error(self) -> float:
+        """The standard error of its share of the whole probability, or what stands for that."""
+        found = self.estimate
+        if self.run is None and not self.stratum.is_finite and self.drawn:
+            share = (found.probability * self.drawn + 0.5) / (self.drawn + 1)  # never 0 or 1 from a few samples
+            return self.mass * math.sqrt(share * (1 - share) / self.drawn)
+        if found.probability > 0 and found.cov < math.inf:
+            return self.mass * found.probability * found.cov
+        return self.mass * (found.interval[1] - found.probability) / 2
+
+    @property
+    def guess(self) -> float:
+        """Its share of the whole probability if g were normal. It only decides the order of the work."""
+        finite = self._values[np.isfinite(self._values)]
+        if self.estimate.probability > 0 or self.stratum.is_finite or len(finite) < 2 or not finite.std() > 0:
+            return self.mass * self.estimate.probability
+        return self.mass * float(ndtr(-finite.mean() / finite.std(ddof=1)))
+
+    def count(self, samples: int) -> Asking[None]:
+        """Plain Monte Carlo, added to what there is."""
+        stratum = self.stratum
+        if stratum.is_finite:
+            solves, values = yield from self._solve(stratum.medians())
+            share = float(stratum.shares[values <= 0].sum())
+            log_weights = np.where(values <= 0, np.log(stratum.shares), -np.inf)
+            self.estimate = with_failures(Estimate(share, 0.0, (share, share)), solves.points, log_weights)
+            return
+        solves, values = yield from self._solve(self._rng.standard_normal((samples, stratum.shape.dim)))
+        self._counted.append(solves)
+        self._values = np.append(self._values, values)
+        points = np.vstack([counted.points for counted in self._counted])[self._values <= 0]
+        self.estimate = with_failures(binomial(len(points), self.drawn), points, np.zeros(len(points)))
+
+    def pursue(self, options: AutoOptions, rel_error: float, calls: int) -> Asking[None]:
+        if self.run is None:
+            states = len(self.stratum.states)
+            if len(self._whole.steps) > 1 and 1 < states <= calls / 4:
+                # So that the variable which chooses the state has a slope. A single input's states have their order.
+                solves, values = yield from self._solve(self.stratum.medians())
+                self._counted.append(solves)
+                self.stratum, calls = self.stratum.in_order(np.argsort(-values, kind="stable")), calls - states
+            known = [self._within(solves) for solves in [*self._known, *self._counted]] if options.learn else []
+            self.run = ContinuedRun(self.stratum.shape, [*self._seed, 1], [one for one in known if len(one.points)])
+        found = yield from self._in_whole(self.run.pursue(options, rel_error, calls))
+        if found.failures is not None:
+            found = replace(found, failures=self.stratum.to_whole(found.failures))
+        if found.status == "no-failure" and self.run.spent >= _CONVINCING_CALLS:
+            # Trial points far beyond the inputs' range have not failed either: as with a barrier that holds.
+            found = replace(found, interval=(0.0, 0.0))
+        if found.probability > 0 or (found.probability == 0 and not self.estimate.probability > 0):
+            self.estimate = found
+
+    def _solve(self, points: Floats) -> Asking[tuple[Solves, Floats]]:
+        whole, system = self.stratum.to_whole(points), self._whole.system
+        components = yield Request(whole, self._whole.finest, components=True)
+        values = components[:, 0] if system is None else system.values(components)
+        return Solves(whole, self._whole.finest, components), values
+
+    def _within(self, solves: Solves) -> Solves:
+        is_inside, points = self.stratum.from_whole(solves.points)
+        return Solves(points[:, : self.stratum.shape.dims[solves.level]], solves.level, solves.components[is_inside])
+
+    def _in_whole(self, estimator: Estimation) -> Estimation:
+        try:
+            request = next(estimator)
+            while True:
+                points = self.stratum.to_whole(request.points)[:, : self._whole.dims[request.level]]
+                values = yield replace(request, points=points)
+                request = estimator.send(self.stratum.pull_back(request.points, values) if request.gradient else values)
+        except StopIteration as end:
+            return end.value

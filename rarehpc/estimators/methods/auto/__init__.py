@@ -1,1 +1,0 @@
-"""`auto`: an accuracy for the least cost. docs/auto.md describes the stages."""

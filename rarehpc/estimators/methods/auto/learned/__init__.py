@@ -1,1 +1,0 @@
-"""`auto` with learning: a regression of g guides the solves, and an audit by fresh ones gives the estimate."""

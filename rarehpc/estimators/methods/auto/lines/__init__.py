@@ -1,1 +1,0 @@
-"""Line sampling on the coarse levels, checked by signs on the finest."""

@@ -1,1 +1,0 @@
-"""Regressions of g, and their doubt."""

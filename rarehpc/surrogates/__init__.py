@@ -1,0 +1,1 @@
+"""Cheap predictions of g with their standard deviations, fitted to solves."""
