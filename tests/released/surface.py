@@ -10,7 +10,7 @@ import typer
 import rarehpc as rh
 from rarehpc import cli, fem, plots
 from rarehpc.cluster.settings import ClusterSettings
-from rarehpc.estimators.methods import METHODS
+from rarehpc.estimators.methods import METHODS, QUESTIONS
 from rarehpc.job.job import _Document, builtin_jobs, site_profiles
 from rarehpc.model.loading import builtin_problems, find_problem, option_model
 
@@ -80,6 +80,8 @@ def settings():
     tables = {"job": defaults(_Document), "cluster": defaults(ClusterSettings)}
     for name, method in METHODS.items():
         tables[f"method {name}"] = defaults(method.options)
+    for name, question in QUESTIONS.items():
+        tables[f"question {name}"] = defaults(question.options)
     for name, path in builtin_problems().items():
         tables[f"problem {name}"] = defaults(option_model(find_problem(name, {}, path.parent)))
     return tables

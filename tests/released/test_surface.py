@@ -9,7 +9,10 @@ from rarehpc.estimators.methods import METHODS
 from released.surface import surface
 from support import ROOT
 
-RELEASED = json.loads((ROOT / "tests/data/released-surface.json").read_text(encoding="utf-8"))
+RELEASES = {
+    commit: json.loads((ROOT / f"tests/data/surface-{commit}.json").read_text(encoding="utf-8"))
+    for commit in ("0e50e6c", "fb9a4be")
+}
 BY_POSITION = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
 
 ADDING_A_METHOD = """
@@ -41,6 +44,15 @@ def present():
     return surface()
 
 
+def for_each(part):
+    cases = [
+        pytest.param(name, old, id=f"{commit}-{name}")
+        for commit, released in RELEASES.items()
+        for name, old in released[part].items()
+    ]
+    return pytest.mark.parametrize(("name", "old"), cases)
+
+
 def broken_calls(old, new):
     """The parameters for which a call that fitted the old ones fails, or means something else."""
     now = {name: (place, kind, default) for place, (name, kind, default) in enumerate(new)}
@@ -66,33 +78,33 @@ def test_the_comparison_of_parameters_notices_each_kind_of_break():
     assert broken_calls([first], [first, ["c", "KEYWORD_ONLY", None]]) == ["c"]
 
 
-@pytest.mark.parametrize("name", RELEASED["names"])
-def test_a_name_keeps_its_parameters_and_members(name, present):
-    old, new = RELEASED["names"][name], present["names"][name]
+@for_each("names")
+def test_a_name_keeps_its_parameters_and_members(name, old, present):
+    new = present["names"][name]
     assert broken_calls(old["parameters"], new["parameters"]) == []
     for member, parameters in old["members"].items():
         assert broken_calls(parameters, new["members"][member]) == []
 
 
-@pytest.mark.parametrize("name", RELEASED["commands"])
-def test_a_command_keeps_its_arguments_and_flags(name, present):
-    old, new = RELEASED["commands"][name], present["commands"][name]
+@for_each("commands")
+def test_a_command_keeps_its_arguments_and_flags(name, old, present):
+    new = present["commands"][name]
     assert old["flags"].items() <= new["flags"].items()
     assert set(new["required flags"]) <= set(old["required flags"])
     assert len(new["arguments"]) >= len(old["arguments"])
     assert sum(new["arguments"]) <= sum(old["arguments"]), "more arguments are required"
 
 
-@pytest.mark.parametrize("name", RELEASED["settings"])
-def test_a_table_keeps_its_keys_and_their_defaults(name, present):
-    old, new = RELEASED["settings"][name], present["settings"][name]
+@for_each("settings")
+def test_a_table_keeps_its_keys_and_their_defaults(name, old, present):
+    new = present["settings"][name]
     assert [key for key, default in old.items() if key not in new or default not in (None, new[key])] == []
     assert [key for key in new.keys() - old.keys() if new[key] is None] == [], "a new key is required"
 
 
-def test_the_built_in_jobs_and_profiles_are_still_there(present):
-    for kind, names in RELEASED["bundled"].items():
-        assert set(names) <= set(present["bundled"][kind])
+@for_each("bundled")
+def test_the_built_in_jobs_and_profiles_are_still_there(name, old, present):
+    assert set(old) <= set(present["bundled"][name])
 
 
 def test_a_method_added_as_the_released_manual_says_still_runs():

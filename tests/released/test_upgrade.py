@@ -1,4 +1,4 @@
-"""Studies that the released version left half finished go on with the same command.
+"""Studies that 0e50e6c left half finished go on with the same command.
 
 In each store of the archive, SIGTERM stopped the second of three repetitions. uninterrupted.json has the solves made
 until then, and what that version found when it was left alone.
@@ -15,7 +15,6 @@ import pytest
 import rarehpc as rh
 from rarehpc import bundled
 from rarehpc.model.editions import known_editions
-from rarehpc.model.evaluator import Evaluator
 from rarehpc.model.loading import builtin_problems, find_problem
 from support import ROOT, command, write
 
@@ -25,19 +24,6 @@ def uninterrupted(folder):
     with zipfile.ZipFile(ROOT / "tests/data/half-finished-0e50e6c.zip") as archive:
         archive.extractall()
     return json.loads(Path("uninterrupted.json").read_text())
-
-
-@pytest.fixture
-def solves(monkeypatch):
-    """The size of each call of the real model."""
-    sizes, call = [], Evaluator._call
-
-    def counted(self, name, function, u, *more):
-        sizes.append(len(u))
-        return call(self, name, function, u, *more)
-
-    monkeypatch.setattr(Evaluator, "_call", counted)
-    return sizes
 
 
 @pytest.mark.parametrize("name", ["formula-sus", "formula-auto", "flow-cell"])
