@@ -11,8 +11,8 @@ from rarehpc.arrays import Floats
 from rarehpc.estimators.active_learning.training_set import FEW_INPUTS
 from rarehpc.estimators.importance.design_points import DesignPointSearch
 from rarehpc.estimators.importance.proposals import MixtureProposal, Proposal
-from rarehpc.estimators.methods.sus import SubsetOptions, Subsets
 from rarehpc.estimators.protocol import Trace, answered
+from rarehpc.estimators.subsets import SubsetOptions, Subsets
 from rarehpc.model.problem import Shape
 from rarehpc.sampling.density import Density, log_likelihood_ratio
 from rarehpc.sampling.gaussian import Gaussian

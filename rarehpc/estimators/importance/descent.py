@@ -8,8 +8,8 @@ from scipy.optimize import nnls
 
 from rarehpc.arrays import Floats
 from rarehpc.estimators.gradients import ask_gradients
-from rarehpc.estimators.methods.sus import Subset
 from rarehpc.estimators.protocol import Asking, Request
+from rarehpc.estimators.subsets import Subset
 from rarehpc.model.problem import Shape
 from rarehpc.sampling.mcmc import ConditionalSampler, Layout, Population
 

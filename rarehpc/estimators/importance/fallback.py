@@ -7,9 +7,9 @@ import numpy as np
 from numpy.random import Generator
 
 from rarehpc.estimators.budget import Budget
-from rarehpc.estimators.methods.mc import FailureCount
-from rarehpc.estimators.methods.sus import SubsetOptions, subset_simulation
+from rarehpc.estimators.counting import FailureCount
 from rarehpc.estimators.protocol import Asking, Estimate, Estimation, Trace
+from rarehpc.estimators.subsets import SubsetOptions, Subsets
 from rarehpc.estimators.uncertainty import lognormal
 from rarehpc.model.problem import Shape
 
@@ -47,7 +47,7 @@ def repeat_subsets(shape: Shape, budget: Budget, rng: Generator, trace: Trace) -
     best = Estimate(math.nan)
     while True:
         inner = Trace()
-        run = yield from subset_simulation(shape, options, rng, inner)
+        run = yield from Subsets(shape, options, rng, inner).estimate(shape.finest, burn_in=0)
         trace.step("subsets", samples=options.samples, probability=run.probability, cov=run.cov)
         best = run if run.probability > 0 else best
         runs.append((run.probability, run.cov * run.probability if run.probability > 0 else 0))

@@ -15,7 +15,6 @@ from rarehpc.estimators.importance.line_sampling import along_lines
 from rarehpc.estimators.importance.multilevel_sampler import Batch, MultilevelSampler, level_hierarchy
 from rarehpc.estimators.importance.proposals import MixtureProposal, Proposal
 from rarehpc.estimators.importance.series_proposal import Planes, SeriesProposal
-from rarehpc.estimators.methods.sus import SubsetOptions, Subsets
 from rarehpc.estimators.protocol import (
     Asking,
     Estimate,
@@ -24,6 +23,7 @@ from rarehpc.estimators.protocol import (
     Trace,
     relaying,
 )
+from rarehpc.estimators.subsets import SubsetOptions, Subsets
 from rarehpc.model.problem import Shape
 from rarehpc.sampling.density import distinct_rows
 

@@ -8,8 +8,8 @@ import numpy as np
 from numpy.random import Generator
 from scipy.special import ndtri
 
-from rarehpc.estimators.methods.sus import Subset
 from rarehpc.estimators.protocol import Asking, Estimate, Point, Request
+from rarehpc.estimators.subsets import Subset
 from rarehpc.estimators.uncertainty import lognormal, with_failures
 from rarehpc.sampling.mcmc import ConditionalSampler, Layout, Population
 

@@ -11,7 +11,6 @@ import numpy as np
 from numpy.random import Generator
 
 from rarehpc.estimators.budget import Budget
-from rarehpc.estimators.methods.sus import SubsetOptions, Subsets
 from rarehpc.estimators.protocol import Asking, Estimate, Estimation, Point, Trace
 from rarehpc.estimators.questions.crossing import beta_of, crossings, nearest, quantile
 from rarehpc.estimators.questions.family import Family
@@ -31,6 +30,7 @@ from rarehpc.estimators.questions.solution import (
     stepped,
 )
 from rarehpc.estimators.questions.target_events import TargetLoop
+from rarehpc.estimators.subsets import SubsetOptions, Subsets
 from rarehpc.model.problem import Shape
 
 _BELOW_TARGET = 1e-3  # a scan need not know how much rarer an event is than this share of the target
