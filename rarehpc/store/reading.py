@@ -20,10 +20,13 @@ def open_results(store: str | os.PathLike[str]) -> "xr.Dataset":
 
 
 def read_results(path: Path, names: Iterable[str]) -> "xr.Dataset":
+    manifest = read_manifest(path)  # first, because it names what is wrong with a path
+    return read_dataset(open_for_reading(path), manifest, names)
+
+
+def read_dataset(root: zarr.Group, manifest: Manifest, names: Iterable[str]) -> "xr.Dataset":
     import xarray as xr
 
-    manifest = read_manifest(path)
-    root = open_for_reading(path)
     done = read_variable(root, manifest, "done")  # first, because the writer sets it last
     variables = {"done": (VARIABLES["done"].dims, done)}
     for name in (name for name in names if name != "done"):
