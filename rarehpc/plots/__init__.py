@@ -2,7 +2,7 @@
 
 from rarehpc.plots.answers import curve, solution, sweep
 from rarehpc.plots.cases import calls_per_level, coverage, distributions
-from rarehpc.plots.evidence import course, predictions, sensitivity
+from rarehpc.plots.diagnostics import course, predictions, sensitivity
 from rarehpc.plots.paths import path
 from rarehpc.plots.runs import failure_domain, importance
 from rarehpc.plots.sweeps import cost_vs_error, estimate_vs_samples

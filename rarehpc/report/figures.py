@@ -14,8 +14,8 @@ from matplotlib.axes import Axes
 
 from rarehpc.plots.answers import curve, solution, sweep
 from rarehpc.plots.cases import calls_per_level, coverage, distributions
+from rarehpc.plots.diagnostics import course, predictions, sensitivity
 from rarehpc.plots.drawing import spread_evenly
-from rarehpc.plots.evidence import course, predictions, sensitivity
 from rarehpc.plots.paths import MOST_PATHS, cases_with_path, path
 from rarehpc.plots.sweeps import cost_vs_error, estimate_vs_samples
 from rarehpc.report.contents import Contents

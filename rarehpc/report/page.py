@@ -7,11 +7,11 @@ from pathlib import Path
 
 from rarehpc.report.answer import answer_section
 from rarehpc.report.contents import Contents
+from rarehpc.report.errors_and_warnings import errors_and_warnings_section
 from rarehpc.report.figures import Section
 from rarehpc.report.markup import Markup, note, page, tag
 from rarehpc.report.model import failure_explanation, failure_table, inputs_section, limit_state_section
-from rarehpc.report.origin import origin_section
-from rarehpc.report.trouble import trouble_section
+from rarehpc.report.provenance import provenance_section
 from rarehpc.results.tables import count_doubts, name_cases
 from rarehpc.results.view import StudyView
 from rarehpc.store.layout import Manifest
@@ -27,8 +27,8 @@ def report_page(contents: Contents, figures: Sequence[Section]) -> str:
         "limit-state": ("Limit state", limit_state_section(view, manifest, contents.details)),
         "failure": ("Design point and sensitivities", _failure(contents, drawn.pop("sensitivity", None))),
         **{name: (figure.title, _figure(figure)) for name, figure in drawn.items()},
-        "failures": ("Failed repetitions and warnings", trouble_section(view)),
-        "origin": ("How the store was made", origin_section(store, manifest)),
+        "failures": ("Failed repetitions and warnings", errors_and_warnings_section(view)),
+        "origin": ("How the store was made", provenance_section(store, manifest)),
     }
     later = {key: section for key, section in later.items() if section[1]}
     name = store.resolve().name

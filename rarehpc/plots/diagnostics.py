@@ -1,4 +1,4 @@
-"""Plots of what one run's estimate rests on, and of what moves it."""
+"""Diagnostic plots of one run: its running estimate, its surrogate's predictions, and its sensitivities."""
 
 from typing import Any
 

@@ -8,7 +8,7 @@ from rarehpc.report.markup import MOST_CASES, Markup, listing, table, tag
 from rarehpc.store.layout import Manifest
 
 
-def origin_section(store: Path, manifest: Manifest) -> list[Markup]:
+def provenance_section(store: Path, manifest: Manifest) -> list[Markup]:
     parts = [tag("p", f"Store {store.resolve()}, seed {manifest.seed}.")]
     if not manifest.runs:
         return [*parts, tag("p", "No run has started.")]

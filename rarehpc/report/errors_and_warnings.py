@@ -11,7 +11,7 @@ _MOST_MESSAGES = 15
 _LONGEST_MESSAGE = 600
 
 
-def trouble_section(view: StudyView) -> list[Markup]:
+def errors_and_warnings_section(view: StudyView) -> list[Markup]:
     data = view.data
     done, status, warnings = (data[name].values for name in ("done", "status", "warnings"))
     places, numbers = np.nonzero(done & ((status != "converged") | (warnings != "")))
