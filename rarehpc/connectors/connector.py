@@ -17,6 +17,7 @@ NAN_VALUES = {"raise": math.nan, "fail": -math.inf, "safe": math.inf, "bound": -
 class Connector(ABC):
     files: tuple[Path, ...] = ()
     is_external = False  # another process solves, so each call is taken to be costly
+    _on_error = "raise"  # what a call without a value means
     bounds_failed_solves = False
 
     def outline(self) -> list[Any]:

@@ -34,7 +34,7 @@ def describe_inputs(inputs: Inputs) -> list[dict[str, Any]]:
     if not isinstance(inputs, NamedInputs):
         name = "u0" if inputs.dim == 1 else f"u0 to u{inputs.dim - 1}"
         return [{"name": name, "kind": "standard normal, independent", "mean": 0.0, "std": 1.0}]
-    rows = [{"name": name} | _describe(part) for name, part in list(inputs.parts.items())[:_MOST_ROWS]]
+    rows = [{"name": name} | describe_input(part) for name, part in list(inputs.parts.items())[:_MOST_ROWS]]
     if left := len(inputs.parts) - len(rows):
         rows.append({"name": f"and {left:,} more", "kind": ""})
     return rows
@@ -59,13 +59,13 @@ def _as_pairs(matrix: np.ndarray, names: list[str]) -> dict[tuple[str, str], flo
     return {(names[i], names[j]): float(matrix[i, j]) for i, j in np.argwhere(np.triu(matrix, 1))}
 
 
-def _describe(part: float | Marginal | Conditional | RandomField) -> dict[str, Any]:
+def describe_input(part: float | Marginal | Conditional | RandomField) -> dict[str, Any]:
     if isinstance(part, float):
         return {"kind": "constant", "mean": part}
     if isinstance(part, Conditional):
         return {"kind": f"{part.name}, with {_shown(part.parameters)}"}
     if isinstance(part, RandomField):
-        row = {"kind": "normal", "mean": 0.0, "std": 1.0} if part.marginal is None else _describe(part.marginal)
+        row = {"kind": "normal", "mean": 0.0, "std": 1.0} if part.marginal is None else describe_input(part.marginal)
         return row | {"kind": f"random field, {row['kind']} at each point: {part.outline}"}
     (mean, std), (low, high) = moments_of(part.distribution), part(ndtri(np.array([0.05, 0.95]))).tolist()
     return {"kind": _kind(part.distribution), "mean": mean, "std": std, "low": low, "high": high}

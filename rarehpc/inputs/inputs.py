@@ -129,6 +129,9 @@ class NamedInputs:
             return self.replacing({name: given})
         return NamedInputs(self.parts | {name: given}, self.joining, self._translate)
 
+    def without_dependence(self) -> "NamedInputs":
+        return NamedInputs(self.parts, Joining(None, None, None), self._translate)
+
     def relocated(self, u: Floats, name: str, marginal: Marginal) -> Floats:
         """The point that keeps the physical values of `u` once that input has another distribution."""
         z, variable = self._all_scores(u[None]), self._variables[name].start
