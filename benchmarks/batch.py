@@ -13,6 +13,7 @@ from distributed import Client, LocalCluster
 from timing import report
 
 import rarehpc as rh
+from rarehpc.cluster.private_folder import private_dask_folder
 
 SLEEPER = """
 import time, uuid
@@ -73,6 +74,7 @@ if __name__ == "__main__":
     local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "scheduler_kwargs": {"dashboard": False}}
     with (
         tempfile.TemporaryDirectory() as scratch,
+        private_dask_folder(),
         LocalCluster(n_workers=2, threads_per_worker=given.workers // 2, **local) as cluster,
         Client(cluster) as client,
     ):

@@ -23,6 +23,7 @@ from timing import report
 
 from rarehpc.cluster.liveness import heartbeat_seconds, space_heartbeats
 from rarehpc.cluster.opening import allow_many_connections
+from rarehpc.cluster.private_folder import private_dask_folder
 from rarehpc.cluster.security import CERTIFICATE, KEY, temporary_keys
 from rarehpc.cluster.worker import DASK_CONFIG
 
@@ -40,8 +41,9 @@ def configuration(keys: Path) -> dict[str, object]:
 async def serve(address: str, count: int) -> None:
     allow_many_connections()
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": logging.CRITICAL}
-    workers = [await Worker(address, nthreads=1, memory_limit=0, **options) for _ in range(count)]
-    await asyncio.gather(*(worker.finished() for worker in workers))
+    with private_dask_folder():
+        workers = [await Worker(address, nthreads=1, memory_limit=0, **options) for _ in range(count)]
+        await asyncio.gather(*(worker.finished() for worker in workers))
 
 
 @contextlib.contextmanager
@@ -65,6 +67,7 @@ def main(folder: Path, count: int, samples: int) -> bool:
     keys, process = folder / "keys", psutil.Process()
     options = {"host": "127.0.0.1", "protocol": "tls://", "silence_logs": logging.CRITICAL}
     with (
+        private_dask_folder(),
         temporary_keys(keys) as security,
         dask.config.set(configuration(keys)),
         LocalCluster(n_workers=0, security=security, dashboard_address="127.0.0.1:0", **options) as cluster,

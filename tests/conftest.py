@@ -6,6 +6,8 @@ import pytest
 from hypothesis import HealthCheck, settings
 from threadpoolctl import threadpool_limits
 
+from rarehpc.cluster.private_folder import private_dask_folder
+
 # Small matrices gain nothing from threads, and workers need the other cores.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 threadpool_limits(1)  # for a BLAS that a plugin has loaded already
@@ -57,6 +59,13 @@ def pytest_runtest_setup(item):
         if item.get_closest_marker(marker) and not is_installed:
             end = pytest.fail if item.config.getoption(f"--require-{marker}") else pytest.skip
             end(f"{name} is not installed")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def folder_for_dask():
+    """For the clusters that tests start themselves."""
+    with private_dask_folder():
+        yield
 
 
 @pytest.fixture

@@ -20,6 +20,7 @@ from distributed.security import Security
 from rarehpc.cluster.dask_pool import DaskPool, Supervisor
 from rarehpc.cluster.liveness import space_heartbeats, watch_for_frozen_workers
 from rarehpc.cluster.network import scheduler_host
+from rarehpc.cluster.private_folder import private_dask_folder
 from rarehpc.cluster.ranks.layout import layout_of, thread_variables
 from rarehpc.cluster.settings import ClusterSettings
 from rarehpc.cluster.site import Site
@@ -77,6 +78,9 @@ def _start_scheduler(
 ) -> Client:
     allow_many_connections()
     stack.enter_context(dask.config.set(DASK_CONFIG))
+    # As a file: Dask would pass a text through the shared temporary folder, under a name that others can take first.
+    preload = stack.enter_context(private_dask_folder()) / "rarehpc_preload.py"
+    preload.write_text(_QUIET_ON_CTRL_C + _without_this_process_mpi(), encoding="utf-8")
     cluster = LocalCluster(
         n_workers=settings.worker_count if settings.kind == "local" else 0,
         threads_per_worker=1,
@@ -88,7 +92,7 @@ def _start_scheduler(
         dashboard_address=f"{_LOOPBACK}:{settings.dashboard or 0}",
         scheduler_kwargs={"dashboard": bool(settings.dashboard)},
         silence_logs=logging.CRITICAL,
-        preload=[_QUIET_ON_CTRL_C, _without_this_process_mpi()],
+        preload=[str(preload)],
     )
     stack.callback(_close_quietly, cluster)
     space_heartbeats(cluster.scheduler)

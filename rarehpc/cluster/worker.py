@@ -33,7 +33,7 @@ DASK_CONFIG: dict[str, Any] = {
 
 def main() -> None:
     parser = argparse.ArgumentParser(allow_abbrev=False)
-    for option in "--name", "--nworkers", "--layout":
+    for option in "--name", "--nworkers", "--layout", "--local-directory":
         parser.add_argument(option)
     own, arguments = parser.parse_known_args()
     if own.layout and int(own.nworkers) > 1:
@@ -48,8 +48,11 @@ def main() -> None:
     import dask
     from distributed.cli.dask_worker import main as run_worker
 
+    from rarehpc.cluster.private_folder import private_dask_folder
+
     dask.config.set(DASK_CONFIG | {"distributed.comm.require-encryption": True})
-    run_worker([*arguments, "--name", own.name, "--nworkers", own.nworkers])
+    with private_dask_folder(own.local_directory):
+        run_worker([*arguments, "--name", own.name, "--nworkers", own.nworkers])
 
 
 def _start_ranks(layout: Layout, host: str) -> None:
