@@ -16,8 +16,8 @@ import numpy as np
 
 from rarehpc import parallel
 from rarehpc.arrays import Floats
+from rarehpc.connectors.breakdown_reasons import report_reason
 from rarehpc.connectors.connector import NAN_VALUES, Columns, Connector, LimitState
-from rarehpc.connectors.excuses import excuse
 from rarehpc.connectors.numbers import read_numbers
 from rarehpc.connectors.processes import run_guarded
 from rarehpc.connectors.templates import count_places, fill
@@ -115,7 +115,7 @@ class ExternalProgram(Connector):
             if is_kept:
                 text += f" Its files are kept in {folder} on {socket.gethostname()}."
             if self._on_error != "raise":
-                excuse(text)
+                report_reason(text)
                 return NAN_VALUES[self._on_error]
             raise ModelError(
                 f'{text} Fix the cause, or give on_error="bound", "fail" or "safe" to say what such points mean.'

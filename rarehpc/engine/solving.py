@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rarehpc.arrays import Floats
-from rarehpc.connectors.excuses import hearing_excuses
+from rarehpc.connectors.breakdown_reasons import collecting_reasons
 from rarehpc.errors import ModelError
 from rarehpc.estimators.answers import answer
 from rarehpc.estimators.protocol import Request
@@ -79,7 +79,7 @@ def _solve(problem: Problem, request: Request) -> Solved:
     count, start = len(request.points), time.perf_counter()
     reasons: dict[int, str] = {}
     is_fatal = False
-    with hearing_excuses() as excuses, np.errstate(all="ignore" if request.tolerant and request.gradient else None):
+    with collecting_reasons() as told, np.errstate(all="ignore" if request.tolerant and request.gradient else None):
         try:
             if _is_attempt(request):
                 tried = attempt(problem, request.points, request.level)
@@ -91,7 +91,7 @@ def _solve(problem: Problem, request: Request) -> Solved:
             is_fatal = not (request.tolerant and request.gradient)
     seconds = np.full(count, (time.perf_counter() - start) / count)
     failed = np.flatnonzero(~np.isfinite(answers).all(axis=1)).tolist()
-    errors = {row: reasons.get(row, excuses[0] if excuses else _NO_NUMBER) for row in failed}
+    errors = {row: reasons.get(row, told[0] if told else _NO_NUMBER) for row in failed}
     return Solved(answers, np.empty((count, 0)), seconds, errors, np.full(count, is_fatal))
 
 
