@@ -2,7 +2,7 @@
 
 import math
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Exit, Option
 
@@ -21,6 +21,11 @@ from rarehpc.cli.arguments import (
 )
 from rarehpc.cli.output import only_results_on_stdout, print_json
 from rarehpc.errors import RarehpcError
+
+if TYPE_CHECKING:
+    from rarehpc.estimators.methods import Method
+    from rarehpc.estimators.result import Result
+    from rarehpc.model.problem import Problem
 
 
 def estimate(
@@ -60,15 +65,15 @@ def estimate(
 
 
 def run_from_shell(
-    problem: Any,
-    method: Any,
+    problem: "Problem",
+    method: "Method",
     seed: int | None,
     workers: int | None,
     store: Path | None,
     known: Path | None,
     accept_edits: bool,
     progress: bool,
-) -> Any:
+) -> "Result":
     from rarehpc.analyses.estimate import estimate_case, single_case
     from rarehpc.study.progress import Reporter
 

@@ -2,7 +2,7 @@
 
 import math
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
@@ -21,6 +21,11 @@ from rarehpc.cli.arguments import (
 from rarehpc.cli.estimate import run_from_shell
 from rarehpc.cli.output import only_results_on_stdout, print_json
 from rarehpc.errors import InputError, RarehpcError
+
+if TYPE_CHECKING:
+    from rarehpc.estimators.methods import Method
+    from rarehpc.model.problem import Problem
+    from rarehpc.results.answers import Curve, Solution
 
 Over = Annotated[
     str | None,
@@ -52,7 +57,7 @@ def curve(
     loaded, method = _prepared("curve", table, problem, changes, plot)
     with only_results_on_stdout():
         found = as_curve(method, run_from_shell(loaded, method, seed, workers, store, known, accept_edits, progress))
-    _show(found, "curve", plot, as_json)
+    _show(found, plot, as_json)
     if all(map(math.isnan, found.probability)):
         raise RarehpcError(f"The run ended without an estimate. {found.warnings[0]}")
 
@@ -81,15 +86,14 @@ def solve_for(
     loaded, method = _prepared("solve-for", table, problem, changes, plot)
     with only_results_on_stdout():
         found = as_solution(method, run_from_shell(loaded, method, seed, workers, store, known, accept_edits, progress))
-    _show(found, "solution", plot, as_json)
+    _show(found, plot, as_json)
     if math.isnan(found.value):
         raise RarehpcError(f"The run ended without a value, with the status {found.status}.")
 
 
 def _prepared(
     name: str, table: dict[str, Any], problem: str, changes: list[str] | None, plot: Path | None
-) -> tuple[Any, Any]:
-    """The problem and the method."""
+) -> tuple["Problem", "Method"]:
     from rarehpc.estimators.methods import find_question
     from rarehpc.model.loading import load_problem
 
@@ -112,7 +116,7 @@ def _numbers(text: str, flag: str) -> list[float]:
         ) from None
 
 
-def _show(answer: Any, kind: str, plot: Path | None, as_json: bool) -> None:
+def _show(answer: "Curve | Solution", plot: Path | None, as_json: bool) -> None:
     if as_json:
         print_json(answer.to_dict())
     else:
@@ -123,8 +127,11 @@ def _show(answer: Any, kind: str, plot: Path | None, as_json: bool) -> None:
 
     matplotlib.use("agg")  # before pyplot looks for a display
     from rarehpc import plots
+    from rarehpc.results.answers import Curve
 
+    figure = (plots.curve(answer) if isinstance(answer, Curve) else plots.solution(answer)).get_figure(root=True)
+    assert figure is not None
     try:
-        getattr(plots, kind)(answer).figure.savefig(plot.expanduser(), bbox_inches="tight", dpi=200)
+        figure.savefig(plot.expanduser(), bbox_inches="tight", dpi=200)
     except OSError as error:
         raise RarehpcError(f"Cannot write {plot}: {error.strerror}. Give another path with --plot.") from None
