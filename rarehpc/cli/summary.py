@@ -21,7 +21,7 @@ def summary(
     sensitivity: Sensitivity = False,
 ) -> None:
     """Print each case's probability, beta and interval; with repetitions, also their error and cost."""
-    from rarehpc.results.stored_answers import open_answers
+    from rarehpc.results.stored_study import StoredStudy
     from rarehpc.results.summary import compare_cases, summarize
     from rarehpc.results.tables import as_csv_text
 
@@ -39,7 +39,8 @@ def summary(
         )
         print_json(test) if as_json else print(f"{text}{verdict} at the 5 % level.")
     elif as_json:
-        answers, rows = open_answers(store), summarize(store).reset_index().to_dict("records")
+        study = StoredStudy(store)
+        answers, rows = study.answers, study.view.summary.reset_index().to_dict("records")
         print_json(
             [row | {"answer": answers[row["case"]].to_dict()} if row["case"] in answers else row for row in rows]
         )
@@ -50,17 +51,17 @@ def summary(
 
 
 def _print_sensitivities(store: Path, as_json: bool) -> None:
-    from rarehpc.report.contents import Contents
     from rarehpc.results.failure_table import failure_as_text
+    from rarehpc.results.stored_study import StoredStudy
 
-    contents = Contents(store, None)
-    if not contents.details:
+    study = StoredStudy(store)
+    if not study.details:
         raise InputError(
             f"{store} has no sensitivities. They come with the first repetition of a case, in a job of up to 1,000 "
             "cases. If an older version ran that, run the job into another store."
         )
     if as_json:
-        print_json([{"case": case, "inputs": one["failure"]} for case, one in contents.details.items()])
+        print_json([{"case": case, "inputs": one["failure"]} for case, one in study.details.items()])
         return
-    tables = [[contents.title_of(case), failure_as_text(one["failure"])] for case, one in contents.details.items()]
+    tables = [[study.title_of(case), failure_as_text(one["failure"])] for case, one in study.details.items()]
     print(*("\n".join(filter(None, lines)) for lines in tables), sep="\n\n")

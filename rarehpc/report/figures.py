@@ -89,7 +89,7 @@ def _of_answers(contents: Contents, formats: Sequence[str]) -> list[Section]:
     view = contents.view
     swept = Section("sweep", "Probability against what was swept", "Each point is a case.")
     for name in view.swept_in_problem[:_MOST_SWEEPS] if len(view.plain) else ():
-        swept.add(f"sweep_{name}", partial(sweep, view.only(list(view.plain.index)), over=name), formats)
+        swept.add(f"sweep_{name}", partial(sweep, view.without_questions, over=name), formats)
     asked = Section("curves", "Probability across the range", "All points of one plot come from one set of solves.")
     for case in spread_evenly(list(contents.answers), _MOST_ANSWERS):
         answer = contents.answers[case]
@@ -117,7 +117,7 @@ def _of_methods(whole: StudyView, formats: Sequence[str]) -> list[Section]:
     rows = whole.plain[whole.plain["mean"].notna()]
     if rows.empty:
         return []
-    view = whole.only(list(whole.plain.index))
+    view = whole.without_questions
     repetitions, has_rivals = rows["done"].max(), len(rows) > 1 and bool(view.swept_in_method)
     is_wanted: dict[Callable[..., Axes], bool] = {
         estimate_vs_samples: "samples" in rows and rows["samples"].nunique() > 1,

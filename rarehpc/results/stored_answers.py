@@ -8,11 +8,13 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import xarray as xr
+import zarr
 
 from rarehpc.results.answers import Curve, Solution, curve_of, solution_of
 from rarehpc.results.pooling import pooled_interval
-from rarehpc.store.layout import read_manifest
-from rarehpc.store.reading import open_for_reading, read_variable
+from rarehpc.store.layout import Manifest, read_manifest
+from rarehpc.store.reading import open_for_reading, read_dataset
 
 _READERS = {"curve": curve_of, "solve-for": solution_of}
 _MOST_WARNINGS = 10
@@ -25,36 +27,41 @@ def open_answers(store: str | os.PathLike[str]) -> dict[int, Curve | Solution]:
     """
     path = Path(store).expanduser()
     manifest, root = read_manifest(path), open_for_reading(path)
-    cases = {place: record for place, record in enumerate(manifest.cases) if record.method in _READERS}
-    if not cases:
+    if not any(record.method in _READERS for record in manifest.cases):
         return {}
-    done, calls, status, warnings = (
-        read_variable(root, manifest, name) for name in ("done", "calls", "status", "warnings")
-    )
-    histories: Any = root.get("history")
+    return read_answers(root, manifest, read_dataset(root, manifest, ("calls", "status", "warnings")))
+
+
+def read_answers(root: zarr.Group, manifest: Manifest, data: xr.Dataset) -> dict[int, Curve | Solution]:
+    """Those of the cases in `data`, which has their calls, status and warnings. Only their histories are read."""
+    questions = [case for case in sorted(data["case"].values.tolist()) if manifest.cases[case].method in _READERS]
+    histories: Any = root.get("history") if questions else None
     answers: dict[int, Curve | Solution] = {}
-    for place, record in cases.items():
-        rows = np.flatnonzero(done[place] & (status[place] != "error"))
+    for case in questions:
+        record, runs = manifest.cases[case], data.sel(case=case)
+        rows = np.flatnonzero(runs["done"].values & (runs["status"].values != "error"))
         if not len(rows):
             continue
         options = record.options | {
             name.removeprefix("method_"): value for name, value in record.options.items() if name.startswith("method_")
         }
-        outcome = {
-            "calls": int(calls[place, rows].sum()),
-            "status": next((str(one) for one in status[place, rows] if one != "converged"), "converged"),
-            "warnings": tuple(dict.fromkeys("\n".join(filter(None, warnings[place, rows])).splitlines()))[
-                :_MOST_WARNINGS
-            ],
-            "seed": options.get("estimate_seed"),
-        }
+        outcome = _outcome(runs.isel(repetition=rows)) | {"seed": options.get("estimate_seed")}
         found: list[Any] = [
-            _READERS[record.method](json.loads(text), options, **outcome) for text in histories.oindex[place, rows]
+            _READERS[record.method](json.loads(text), options, **outcome) for text in histories.oindex[case, rows]
         ]
-        answers[place] = (
+        answers[case] = (
             found[0] if len(found) == 1 else _mean_curve(found) if record.method == "curve" else _mean_solution(found)
         )
     return answers
+
+
+def _outcome(runs: xr.Dataset) -> dict[str, Any]:
+    warnings = "\n".join(filter(None, runs["warnings"].values)).splitlines()
+    return {
+        "calls": int(runs["calls"].values.sum()),
+        "status": next((str(one) for one in runs["status"].values if one != "converged"), "converged"),
+        "warnings": tuple(dict.fromkeys(warnings))[:_MOST_WARNINGS],
+    }
 
 
 def _mean_curve(curves: list[Curve]) -> Curve:

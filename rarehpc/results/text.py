@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from rarehpc.results.stored_answers import open_answers
+from rarehpc.results.stored_study import StoredStudy
 from rarehpc.results.tables import as_text, name_cases, printable
 from rarehpc.results.view import StudyView
 
@@ -10,8 +10,8 @@ _MOST_WARNINGS = 10
 
 
 def summary_text(store: Path) -> str:
-    view = StudyView(store)
-    answers = {case: answer for case, answer in open_answers(store).items() if case in view.summary.index}
+    study = StoredStudy(store)
+    view, answers = study.view, study.answers
     plain, parts = view.summary.drop(index=list(answers)), []
     if len(plain) or not answers:
         are_single = len(plain) > 0 and plain["done"].max() == 1

@@ -20,6 +20,7 @@ from rarehpc.results.tables import describe_labels, is_of_method, name_cases, sp
 from rarehpc.store.reading import open_for_reading
 
 Cases = Sequence[int] | None
+VIEWED = (*SUMMARIZED, "calls", "gradient_calls", "calls_per_level")
 
 
 class NothingToPlot(InputError):
@@ -37,9 +38,10 @@ class Unit:
 
 
 class StudyView:
-    def __init__(self, results: Results, cases: Cases = None) -> None:
+    def __init__(self, results: Results, cases: Cases = None, data: xr.Dataset | None = None) -> None:
+        """`data` has the `VIEWED` variables of `results`, if they have been read already."""
         self._source = results
-        self.data = as_dataset(results, (*SUMMARIZED, "calls", "gradient_calls", "calls_per_level"))
+        self.data = as_dataset(results, VIEWED) if data is None else data
         if cases is not None:
             if np.ndim(cases) != 1 or not len(cases):
                 raise InputError(f"cases = {cases!r} is not allowed. Use a list of case numbers, such as [0, 2].")
@@ -53,8 +55,11 @@ class StudyView:
             if self.summary[name].nunique() > 1 or by_method[name].nunique(dropna=False).max() > 1
         ]
 
-    def only(self, cases: list[int]) -> "StudyView":
-        return self if len(cases) == len(self.summary) else StudyView(self._source, cases)
+    @cached_property
+    def without_questions(self) -> "StudyView":
+        """A view of the `plain` cases, of which there must be one."""
+        cases = list(self.plain.index)
+        return self if len(cases) == len(self.summary) else StudyView(self._source, cases, self.data)
 
     @property
     def plain(self) -> pd.DataFrame:

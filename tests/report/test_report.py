@@ -13,10 +13,11 @@ from scipy import stats
 import made_up
 import rarehpc as rh
 from made_up import case, history, without_error_bars
-from rarehpc.results.view import StudyView
+from rarehpc.results.view import VIEWED, StudyView
+from rarehpc.store import reading
 from rarehpc.store.lock import StoreLock
 from rarehpc.store.writing import ensure_store
-from support import command
+from support import command, write
 
 TEMPERING = history({"step": "temper", "level": 0, "sigma": 2.0}, {"step": "temper", "level": 0, "sigma": 0.5})
 MARKUP = '<script src="//x">$\\frac{$</pre>&lt;'
@@ -194,3 +195,21 @@ def test_mistakes_are_named(folder, capfd):
 def test_the_command_line_starts_without_matplotlib():
     code = "import sys, rarehpc.cli; sys.exit('matplotlib' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
+
+
+@pytest.mark.slow
+def test_a_store_is_read_once(folder, capfd, monkeypatch):
+    problem = '[problem]\nname = "linear"\ndim = [2, 3]\nbeta = [1, 1.5]\n[method]\nname = "form"\n'
+    rh.run_study(write("job.toml", f'{problem}[cluster]\nkind = "serial"'), store="s.zarr", progress=False)
+    rh.curve(rh.load_problem("linear", dim=2, beta=1), [0, 0.5], rel_error=0.3, seed=0, store="s.zarr")
+    read, read_variable = [], reading.read_variable
+
+    def noting(root, manifest, name):
+        read.append(name)
+        return read_variable(root, manifest, name)
+
+    monkeypatch.setattr(reading, "read_variable", noting)
+    for name, *flags in ["report"], ["summary"], ["summary", "--json"], ["summary", "--sensitivity"]:
+        read.clear()
+        assert command(capfd, name, "s.zarr", *flags)[0] == 0
+        assert sorted(read) == sorted(["done", *VIEWED])
