@@ -51,6 +51,11 @@ def test_code_runs(page, folder, capsys):
     assert capsys.readouterr().out
 
 
+@pytest.mark.slow
+def test_the_page_on_known_solves(folder, capsys):
+    test_code_runs("known-solves.md", folder, capsys)
+
+
 def test_the_page_on_models(folder, capsys):
     names = {}
     for language, title, code in listings("models.md"):

@@ -21,7 +21,9 @@ AcceptEdits = Annotated[
     bool, Option("--accept-edits", help="Go on although the problem's files have changed, since g has not.")
 ]
 KeptIn = Annotated[Path | None, Option("--store", help="Keep the solves here, and go on from those kept.")]
-Known = Annotated[Path | None, Option("--known", help="A CSV file of solves made elsewhere, to learn from.")]
+Known = Annotated[
+    Path | None, Option("--known", help="A CSV file or workbook of solves made elsewhere, to learn from.")
+]
 Progress = Annotated[bool, Option("--progress/--no-progress", help="Show progress on standard error.")]
 Sensitivity = Annotated[bool, Option("--sensitivity", help="Print the design point, and the derivatives of P.")]
 AsJson = Annotated[bool, Option("--json", help="Print JSON.")]

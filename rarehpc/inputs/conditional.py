@@ -61,6 +61,10 @@ class ConditionalPart:
         with np.errstate(all="ignore"):
             return score_of(self._distribution(x), values, self.is_discrete)
 
+    def support(self, x: Floats) -> Any:
+        with np.errstate(all="ignore"):
+            return self._distribution(x).support()
+
     def fault(self, point: Floats) -> str | None:
         """Why it has no distribution at one row of physical inputs, if it has none."""
         try:

@@ -132,6 +132,12 @@ class NamedInputs:
     def without_dependence(self) -> "NamedInputs":
         return NamedInputs(self.parts, Joining(None, None, None), self._translate)
 
+    def support(self, name: str, x: Floats) -> tuple[Any, Any]:
+        """The bounds of a distribution. Those of a conditional one depend on the rows of physical inputs."""
+        part = self.parts[name]
+        low, high = part.distribution.support() if isinstance(part, Marginal) else self._conditional[name].support(x)
+        return low, high
+
     def relocated(self, u: Floats, name: str, marginal: Marginal) -> Floats:
         """The point that keeps the physical values of `u` once that input has another distribution."""
         z, variable = self._all_scores(u[None]), self._variables[name].start

@@ -8,6 +8,7 @@ import numpy as np
 
 from rarehpc.arrays import Floats
 from rarehpc.errors import InputError
+from rarehpc.inputs.conditional import Conditional
 from rarehpc.inputs.inputs import Inputs, NamedInputs
 from rarehpc.inputs.marginals import Marginal
 from rarehpc.inputs.moments import moments_of, with_moments
@@ -56,6 +57,12 @@ class VariedInputs:
         """The one that the problem has by itself."""
         part = self._base.parts[self._name]
         return moments_of(part.distribution)[self._moment] if isinstance(part, Marginal) else float(part)  # type: ignore[arg-type]
+
+    @property
+    def changes_distributions(self) -> bool:
+        """A constant does so only as a parameter of a conditional input."""
+        parts = self._base.parts
+        return isinstance(parts[self._name], Marginal) or any(isinstance(part, Conditional) for part in parts.values())
 
     def _at(self, position: float) -> NamedInputs:
         part, value = self._base.parts[self._name], self.variation.value(position)

@@ -5,13 +5,11 @@ import itertools
 import json
 import math
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
-
-import numpy as np
 
 from rarehpc.errors import InputError
 from rarehpc.estimators.auto_options import AutoOptions
@@ -133,14 +131,12 @@ class Case:
         """As a version that could not learn ran it."""
         return self.with_learning(False)
 
-    def knowing(self, known: "Known") -> "Case":
+    def knowing(self, read: Callable[[Question | None], "Known"]) -> "Case":
         """Known solves make `auto` learn. They are of no use to a case that does not."""
-        learning = self.with_learning(True)
+        learning, options = self.with_learning(True), self.method.options
         if not learning.learns:
             return self
-        if self.model.variation is not None:
-            known = replace(known, solves=_at_own_value(known.solves, self.model))
-        return replace(learning, known=known)
+        return replace(learning, known=read(options if isinstance(options, Question) else None))
 
     def _changed_options(self) -> dict[str, Any]:
         return {name: value for name, value in _changed(self.method.options).items() if name != "learn"}
@@ -234,22 +230,6 @@ def _asking(name: str, table: Mapping[str, Any], methods: list[Method]) -> list[
     ]
 
 
-def _at_own_value(known: Sequence[Solves], model: Model) -> tuple[Solves, ...]:
-    """Solves of the plain problem's finest level, as solves of the varied one."""
-    assert model.variation is not None
-    position, finest = model.variation.position(model.own_value), len(model.plain.levels) - 1
-    if abs(position) > 1:
-        raise InputError(
-            f"known: those solves are at {model.variation.over} = {model.own_value:g}, outside the range that is asked "
-            "for. Widen the range, or leave out known."
-        )
-    return tuple(
-        replace(one, points=np.column_stack([one.points, np.full(len(one.points), position)]), level=0)
-        for one in known
-        if one.level == finest
-    )
-
-
 def _digest_of(definition: list[Any]) -> str:
     return hashlib.sha256(json.dumps(definition).encode()).hexdigest()[:16]
 
@@ -262,8 +242,8 @@ def with_known(cases: list[Case], source: Any, folder: Path) -> list[Case]:
         raise InputError('known: only the method "auto" learns from solves. Use it, without learn = false.')
     from rarehpc.job.known import read_known  # it brings in Zarr, which a plain estimate does without
 
-    known = read_known(source, cases[0].model.plain, folder)
-    return [case.knowing(known) for case in cases]
+    read = cache(partial(read_known, source, cases[0].model.plain, folder))
+    return [case.knowing(read) for case in cases]
 
 
 def _problem_of(table: dict[str, Any], folder: Path) -> Problem:

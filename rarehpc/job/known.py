@@ -1,7 +1,7 @@
 """Solves that were made elsewhere, for a run to learn from."""
 
 import hashlib
-import os
+from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import compress
 from pathlib import Path
@@ -9,19 +9,20 @@ from typing import Any
 
 import numpy as np
 
-from rarehpc.arrays import Floats
+from rarehpc.arrays import Floats, Indices
 from rarehpc.errors import InputError, ModelError
 from rarehpc.estimators.protocol import Solves
-from rarehpc.job.sheet import Sheet, read_csv, read_frame
+from rarehpc.estimators.questions.options import Question
+from rarehpc.job.known_points import Locator
+from rarehpc.job.known_positions import SAME_CONSTANT, Positions, positions_of
+from rarehpc.job.tables.header import Wanted
+from rarehpc.job.tables.reading import read_table
+from rarehpc.job.tables.sheet import Sheet
 from rarehpc.model.columns import InputColumns
-from rarehpc.model.problem import Problem, Shape, shape_of, to_standard
+from rarehpc.model.problem import Problem, Shape, shape_of
 from rarehpc.store.solves import column_of, component_columns
-from rarehpc.validation import user_path
 
 _MOST_COMPONENTS = 10_000
-_FARTHEST = 30.0  # standard deviations; a value beyond is likely to be in another unit
-_SAME_CONSTANT = 1e-5  # relative; a spreadsheet may have rounded it
-_NUMBERS_AT_ONCE = 2**22
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,40 +32,89 @@ class Known:
     warnings: tuple[str, ...] = ()
 
 
-def read_known(source: Any, problem: Problem, folder: Path = Path()) -> Known:
-    """From a DataFrame or the path of a CSV file, with the columns of `open_solves`."""
+class _Selection:
+    """The rows that are still in use, and a warning for each reason to leave some out."""
+
+    def __init__(self, sheet: Sheet, is_used: np.ndarray) -> None:
+        self._sheet, self.is_used = sheet, is_used
+        self.warnings: list[str] = []
+
+    def leave_out(self, rows: Indices, reason: str, first: str) -> None:
+        """`first` says what the first of these rows holds."""
+        self.is_used[rows] = False
+        count, which = ("1 known solve", "It") if len(rows) == 1 else (f"{len(rows):,} known solves", "The first")
+        told = f"left out {count}, where {reason}. {which} is in {self._sheet.places[rows[0]]}, with {first}."
+        if not self.is_used.any():
+            name = self._sheet.name
+            raise InputError(f"{name} has no row to learn from: {told} Give other solves, or leave out known.")
+        self.warnings.append(f"{self._sheet.name}: {told}")
+
+
+def read_known(source: Any, problem: Problem, folder: Path = Path(), question: Question | None = None) -> Known:
+    """From a DataFrame or a file with the columns of `open_solves`.
+
+    With a `question` that varies a quantity of the problem, they are solves of the varied problem.
+    """
     shape, inputs = shape_of(problem), InputColumns(problem)
-    needed = [column_of(name) for name in [*inputs.scalars, *inputs.variables] if name not in inputs.constants]
-    optional = ["level", *map(column_of, inputs.constants)]
-    if shape.system is None:
-        needed.append("g")
+    over = question.over if question else None
+    wanted = _wanted(shape, inputs, over)
+    sheet = read_table(source, "known", wanted, folder)
+    components = _components(sheet, shape)
+    selection = _with_values(sheet, components)
+    levels, positions = _levels(sheet, shape, selection.is_used), None
+    if question and over:
+        positions = positions_of(sheet, problem, question, levels)
+        levels = positions.levels
+        _select_for_question(sheet, positions, shape, selection)
+    _check_constants(sheet, inputs, [name for name in inputs.constants if name != over], levels, selection.is_used)
+    points = _points(sheet, problem, levels, positions, selection)
+
+    def solves(level: int, points: Floats, rows: np.ndarray) -> Solves:
+        rows = rows & selection.is_used
+        return Solves(points[rows], level, components[rows], sheet.name, tuple(compress(sheet.places, rows)))
+
+    if positions is None:
+        found = [solves(level, points[:, :dim], levels == level) for level, dim in enumerate(shape.dims)]
     else:
-        first, second, *others = component_columns(_MOST_COMPONENTS)
-        needed, optional = [*needed, first, second], [*optional, *others]
-    sheet = _read(source, needed, optional, folder)
-    components, levels = _components(sheet, shape), _levels(sheet, shape)
-    is_solved = ~np.isnan(components).all(axis=1)
-    if not is_solved.any():
+        found = [solves(0, np.column_stack([points, positions.positions]), levels == shape.finest)]
+    digest = _digest([levels, components, *(sheet.columns[name] for name in wanted.needed)], positions, selection)
+    return Known(tuple(one for one in found if len(one.points)), digest, tuple(selection.warnings))
+
+
+def _with_values(sheet: Sheet, components: Floats) -> _Selection:
+    selection = _Selection(sheet, ~np.isnan(components).all(axis=1))
+    if rows := list(sheet.words):
+        selection.leave_out(np.array(rows), "g is not a number", sheet.words[rows[0]])
+    if not selection.is_used.any():
         raise InputError(f"{sheet.name} has no row with a value of g. Add some, or leave out known.")
-    points = _points(sheet, problem, inputs, levels)
-    _check_constants(sheet, inputs, levels, problem.dim)
-    solves = [
-        Solves(points[rows, :dim], level, components[rows], sheet.name, tuple(compress(sheet.places, rows)))
-        for level, dim in enumerate(shape.dims)
-        if (rows := is_solved & (levels == level)).any()
-    ]
-    given = np.column_stack([levels, components, *(sheet.columns[name] for name in needed)])[is_solved]
-    return Known(tuple(solves), hashlib.sha256(given.astype("<f8").tobytes()).hexdigest()[:16])
+    return selection
 
 
-def _read(source: Any, needed: list[str], optional: list[str], folder: Path) -> Sheet:
-    if isinstance(source, str | os.PathLike):
-        return read_csv(user_path(os.fspath(source), folder), needed, optional)
-    import pandas as pd
+def _select_for_question(sheet: Sheet, positions: Positions, shape: Shape, selection: _Selection) -> None:
+    over, span = positions.question.over, positions.question.span
+    if len(rows := np.flatnonzero(selection.is_used & np.isnan(positions.positions))):
+        reason = f"{over} is outside the range that is asked for, {min(span):g} to {max(span):g}"
+        selection.leave_out(rows, reason, f"{over} = {positions.values[rows[0]]:g}")
+    # These stay selected, since the digests of stored cases include them.
+    if len(rows := np.flatnonzero(selection.is_used & (positions.levels < shape.finest))):
+        selection.warnings.append(
+            f"{sheet.name}: a question over {over} learns from the finest level alone, and not from the known solves "
+            f"of other levels ({len(rows):,}). The first is in {sheet.places[rows[0]]}."
+        )
 
-    if not isinstance(source, pd.DataFrame):
-        raise InputError(f"known must be a pandas.DataFrame or the path of a CSV file, not a {type(source).__name__}.")
-    return read_frame(source, "known", needed, optional)
+
+def _digest(columns: list[np.ndarray], positions: Positions | None, selection: _Selection) -> str:
+    """The keys of stored cases rest on it, so a varied constant counts only where it has other values than its own."""
+    if positions is not None and positions.is_other_model[selection.is_used].any():
+        columns = [*columns, positions.values]
+    return hashlib.sha256(np.column_stack(columns)[selection.is_used].astype("<f8").tobytes()).hexdigest()[:16]
+
+
+def _wanted(shape: Shape, inputs: InputColumns, over: str | None) -> Wanted:
+    random = [column_of(name) for name in [*inputs.scalars, *inputs.variables] if name not in inputs.constants]
+    optional = ["level", *map(column_of, [*inputs.constants, over] if over else inputs.constants)]
+    results = ["g"] if shape.system is None else component_columns(_MOST_COMPONENTS)
+    return Wanted([*random, *results[:2]], [*optional, *results[2:]], results, unitless=["level"])
 
 
 def _components(sheet: Sheet, shape: Shape) -> Floats:
@@ -84,61 +134,68 @@ def _components(sheet: Sheet, shape: Shape) -> Floats:
     return components
 
 
-def _levels(sheet: Sheet, shape: Shape) -> np.ndarray:
-    levels = sheet.columns.get("level", np.full(len(sheet.places), shape.finest))
+def _levels(sheet: Sheet, shape: Shape, is_used: np.ndarray) -> Indices:
+    levels = np.where(is_used, sheet.columns.get("level", shape.finest), 0)
     for row in np.flatnonzero(~np.isin(levels, range(len(shape.dims)))):
         raise sheet.error(row, f"level = {levels[row]:g} is not allowed. Use 0 to {shape.finest}, or drop the column.")
     return levels.astype(int)
 
 
-def _points(sheet: Sheet, problem: Problem, inputs: InputColumns, levels: np.ndarray) -> Floats:
-    """In standard normal space."""
-    dims = np.array(shape_of(problem).dims)[levels]
+def _check_constants(
+    sheet: Sheet, inputs: InputColumns, constants: list[str], levels: Indices, is_used: np.ndarray
+) -> None:
+    for level in np.unique(levels):
+        expected = dict(zip(inputs.scalars, inputs.physical(np.zeros((1, len(inputs.owners))), level)[0], strict=True))
+        for name in (name for name in constants if column_of(name) in sheet.columns):
+            values = sheet.columns[column_of(name)]
+            differs = np.abs(values - expected[name]) > SAME_CONSTANT * abs(expected[name])
+            for row in np.flatnonzero(differs & is_used & (levels == level)):
+                raise sheet.error(
+                    row,
+                    f"{name} = {values[row]:g}, but the problem holds it at {expected[name]:g}. Check its unit. A "
+                    f"solve at another value serves only a curve or solve_for over {name}; here, remove the row.",
+                )
+
+
+def _points(
+    sheet: Sheet, problem: Problem, levels: Indices, positions: Positions | None, selection: _Selection
+) -> Floats:
+    """In standard normal space. The rows that the inputs cannot give are left out."""
+    inputs, is_used = InputColumns(problem), selection.is_used
     given = np.column_stack([sheet.columns[column_of(name)] for name in inputs.owners])
     is_scalar = np.array([name in inputs.scalars for name in inputs.owners])
+    dims = np.array(shape_of(problem).dims)[levels]
     given[~is_scalar & (np.arange(problem.dim) >= dims[:, None])] = 0  # a coarse level has fewer variables
-    for row, index in np.argwhere(np.isnan(given)):
-        raise sheet.error(row, f"{inputs.owners[index]} is blank. Give its value, or remove the row.")
-    middle = problem.to_physical(np.zeros(problem.dim))
-    columns = [inputs.scalars[name] for name in inputs.owners if name in inputs.scalars]
-    places = [list(inputs.scalars).index(name) for name in inputs.owners if name in inputs.scalars]
-    spreads = np.abs(problem.to_physical(np.ones(problem.dim)) - middle)[0, columns]
+    for row, column in np.argwhere(np.isnan(given) & is_used[:, None]):
+        raise sheet.error(row, f"{inputs.owners[column]} is blank. Give its value, or remove the row.")
 
-    def standard(rows: Floats) -> Floats:
-        physical = np.repeat(middle, len(rows), axis=0)
-        physical[:, columns] = rows[:, is_scalar]
-        with np.errstate(all="ignore"):
-            points = np.where(is_scalar, to_standard(problem, physical), rows)
-            # A value too far out for its tail to be computed is mapped to a nearer point.
-            back = inputs.physical(np.nan_to_num(points), -1)[:, places]
-        is_same = np.isclose(back, rows[:, is_scalar], rtol=1e-6, atol=1e-3 * spreads).all(axis=1, keepdims=True)
-        return np.where(is_same & (np.abs(points) <= _FARTHEST), points, np.nan)
+    points, culprits, is_far = np.zeros(given.shape), np.full(len(given), -1), np.zeros(given.shape, bool)
+    for one, rows in _problems(problem, positions, is_used):
+        located = Locator(one).locate(given[rows])
+        points[rows], culprits[rows], is_far[rows] = located.points, located.culprits, located.is_far
 
-    blocks = np.array_split(given, 1 + len(given) * middle.size // _NUMBERS_AT_ONCE)
-    points = np.concatenate([standard(block) for block in blocks])
-    for row in np.flatnonzero(np.isnan(points).any(axis=1)):
-        # Its values replace the medians one by one. The culprit is the last to make a possible row impossible.
-        trial = np.zeros((1, problem.dim))
-        trial[0, is_scalar], culprit = middle[0, columns], 0
-        for index in range(problem.dim):
-            culprit = culprit if np.isnan(standard(trial)).any() else index
-            trial[0, index] = given[row, index]
-        raise sheet.error(
-            row,
-            f"{inputs.owners[culprit]} = {given[row, culprit]:g} is outside the range of that input. Check its unit, "
-            "or remove the row.",
-        )
+    locator = Locator(problem)
+    for column in np.flatnonzero(is_far[is_used].mean(axis=0) > 0.5).tolist():
+        values, row = given[is_used, column], is_far[:, column].argmax()
+        if np.all(culprits[is_used] == column) or locator.has_other_size(column, values):
+            name, (low, high) = inputs.owners[column], locator.usual_range(column)
+            raise sheet.error(
+                row,
+                f"{name} = {given[row, column]:g} is outside the range of that input, and the column "
+                f"{sheet.titles[column_of(name)]!r} seems to be in another unit: it runs from {values.min():.4g} to "
+                f"{values.max():.4g}, and the input mostly from {low:.4g} to {high:.4g}. Convert it to the problem's "
+                "unit. If the unit is right, remove the rows that are outside.",
+            )
+    if len(rows := np.flatnonzero(culprits >= 0)):
+        first = f"{inputs.owners[culprits[rows[0]]]} = {given[rows[0], culprits[rows[0]]]:g}"
+        selection.leave_out(rows, "an input is outside its range", first)
     return points
 
 
-def _check_constants(sheet: Sheet, inputs: InputColumns, levels: np.ndarray, dim: int) -> None:
-    for level in np.unique(levels):
-        expected = dict(zip(inputs.scalars, inputs.physical(np.zeros((1, dim)), level)[0], strict=True))
-        for name in (name for name in inputs.constants if column_of(name) in sheet.columns):
-            values = sheet.columns[column_of(name)]
-            differs = np.abs(values - expected[name]) > _SAME_CONSTANT * abs(expected[name])
-            for row in np.flatnonzero(differs & (levels == level)):
-                fix = "That solve is of another model; remove the row."
-                raise sheet.error(
-                    row, f"{name} = {values[row]:g}, but the problem holds it at {expected[name]:g}. {fix}"
-                )
+def _problems(problem: Problem, positions: Positions | None, is_used: np.ndarray) -> Iterator[tuple[Problem, Indices]]:
+    """Each with the rows whose inputs have its distributions."""
+    if positions is None or not positions.changes_distributions:
+        yield problem, np.flatnonzero(is_used)
+        return
+    for position in np.unique(positions.positions[is_used]).tolist():
+        yield positions.problem_at(position), np.flatnonzero(is_used & (positions.positions == position))

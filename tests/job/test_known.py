@@ -5,86 +5,170 @@ from scipy import stats
 
 import rarehpc as rh
 from counted import Counted, two_modes
-from rarehpc.job import sheet
+from rarehpc.estimators.methods import find_question
 from rarehpc.job.job import load_job
 from rarehpc.job.known import read_known
+from rarehpc.model.varying import varied
 from support import command, hierarchy, write
 
 pytestmark = pytest.mark.usefixtures("folder")
-INPUTS = {"H": stats.norm(1200, 300), "h": stats.uniform(0, 1), "span": 4.0, "Höhe": stats.lognorm(0.2)}
-PROBLEM = rh.Problem(lambda x: x[:, 1], inputs=INPUTS, correlation={("H", "h"): 0.3})
-PLAIN = "H,h,Höhe,g\n1234.5,0.25,1.125,-0.5\n900,0.75,0.8,1e-3\n"
-GERMAN = PLAIN.replace(",", ";").replace(".", ",")
-
-
-def read(text, encoding="utf-8", problem=PROBLEM):
-    path = write("runs.csv", "")
-    path.write_bytes(text.encode(encoding))
-    return read_known(path, problem)
-
-
-@pytest.mark.parametrize(
-    ("text", "encoding"),
-    [
-        (PLAIN, "utf-8-sig"),
-        (PLAIN.replace(",", "\t").replace("\n", "\r\n"), "utf-16"),
-        (GERMAN, "cp1252"),
-        ("sep=;\n" + GERMAN.replace("1234", "1.234").replace("-0", "\N{MINUS SIGN}0"), "utf-8"),
-        ("Runs of h and H, March\n\n" + PLAIN.replace("\n9", "\n,,,\n# finer mesh\n\n9") + "\n\n", "utf-8"),
-        ("note, G ,HÖHE,h,Span,H\nok,-0.5,1.125,0.25,4,1234.5\nno,,1,0.5,4,1\n,1D-3,0.8,0.75,4,900", "utf-8"),
-        ("# " + PLAIN.replace(",", "  "), "utf-8"),
-    ],
-    ids=["mark", "UTF-16", "semicolons", "thousands", "title", "order and a failed solve", "spaces"],
+BAR_INPUTS = {"R": stats.lognorm(0.1, scale=500), "S": stats.lognorm(0.2, scale=170), "A": 1.0}
+BAR = rh.Problem(rh.Formula("R * A - S"), inputs=BAR_INPUTS)
+BARS = pd.DataFrame({"R": [450.0, 500, 520, 480], "S": [300.0, 170, 200, 400], "A": [0.7, 0.85, 1, 1.2]}).eval(
+    "g = R * A - S"
 )
-def test_a_file_is_read_as_people_save_it(text, encoding):
-    known = read(text, encoding)
-    (solves,) = known.solves
-    np.testing.assert_allclose(PROBLEM.to_physical(solves.points), [[1234.5, 0.25, 4, 1.125], [900, 0.75, 4, 0.8]])
-    assert solves.components.tolist() == [[-0.5], [1e-3]]
-    assert known.digest == read(PLAIN).digest
 
 
-@pytest.mark.parametrize(
-    ("text", "words"),
-    [
-        (PLAIN.replace("0.75", "1.75"), "line 3: h = 1.75 is outside the range"),
-        (PLAIN.replace("1.125", "-1"), "line 2: Höhe = -1 is outside the range"),
-        (PLAIN.replace("900", "900000"), "line 3: H = 900000 is outside the range"),
-        (PLAIN.replace("900", "900 N"), "line 3: H = '900 N' is not a number"),
-        (PLAIN.replace("900", "#DIV/0!"), "line 3: H = '#DIV/0!' is not a number"),
-        (PLAIN.replace("900", ""), "line 3: H is blank"),
-        (PLAIN.replace("0.8", "0,8"), "line 3: it has 5 cells"),
-        (PLAIN.replace(",1e-3", ""), "line 3: it has 3 cells"),
-        (GERMAN.replace("0,8", "0.8"), "'0.8' in line 3 has a decimal point, but '1234,5' in line 2"),
-        ("H;h;Höhe;g\n1,234;5e-1;1;1", "line 2: '1,234' has either a decimal comma or"),
-        (PLAIN.replace("H,h,", "x,y,"), "line 1: there is no column 'H', 'h'"),
-        (PLAIN.replace(",g", ",g,G"), "line 1: the column 'G' stands twice"),
-        ("H,h,Höhe,g,span\n900,0.5,1,1,5", "line 2: span = 5, but the problem holds it at 4"),
-        ("H,h,Höhe,g,level\n900,0.5,1,1,3", "line 2: level = 3"),
-        ("H,h,Höhe,g\n", "no row with a value of g"),
-        ("1,2,3\n", "has no header"),
-    ],
-)
-def test_what_is_ambiguous_or_impossible_is_refused_with_its_line(text, words):
-    with pytest.raises(rh.InputError) as refusal:
-        read(text)
-    assert words in str(refusal.value)
+def one_input(distribution, values, **more):
+    """The problem, and what it makes of solves at these values."""
+    problem = rh.Problem(lambda x: x[:, 0], inputs={"b": stats.norm(), "a": distribution}, **more)
+    return problem, read_known(pd.DataFrame({"a": values, "b": 0.5, "g": 1.0}), problem)
+
+
+def bar_probability(areas):
+    return stats.norm.sf(np.log(np.multiply(areas, 500 / 170)) / np.hypot(0.1, 0.2))
+
+
+def for_curve(table, values, over="A", problem=BAR):
+    """What is read, and the physical inputs of its solves."""
+    question = find_question("curve", {"values": values, "over": over}, {}).options
+    known = read_known(table, problem, question=question)
+    return known, varied(problem, question.variation).to_physical(known.solves[0].points)
 
 
 def test_each_solve_says_where_it_stands():
-    (solves,) = read("title\n" + PLAIN.replace("-0.5", "") + "\n800,0.5,1,2").solves
+    problem = rh.Problem(abs, dim=1)
+    (solves,) = read_known(write("runs.csv", "title\nu0,g\n1,\n2,3\n\n4,5"), problem).solves
     assert (solves.source, solves.places) == ("runs.csv", ("line 4", "line 6"))
-    (solves,) = read_known(pd.DataFrame({"u0": [1, 2], "g": 1.0}, index=[7, "b"]), rh.Problem(abs, dim=1)).solves
+    (solves,) = read_known(pd.DataFrame({"u0": [1, 2], "g": 1.0}, index=[7, "b"]), problem).solves
     assert (solves.source, solves.places) == ("known", ("row 7", "row 'b'"))
 
 
-def test_the_limits_are_stated():
-    with pytest.raises(rh.InputError, match="more than 20,000 rows"):
-        read_known(pd.DataFrame({"u0": np.zeros(20_001), "g": 1.0}), rh.Problem(abs, dim=1))
-    with write("big.csv", "").open("wb") as file:
-        file.truncate(sheet.MOST_BYTES + 1)
-    with pytest.raises(rh.InputError, match="larger than 64 MiB"):
-        read_known("big.csv", PROBLEM)
+@pytest.mark.parametrize(
+    ("distribution", "values"),
+    [
+        (stats.triang(0.5, 1, 1), [1, 2]),
+        (stats.beta(8, 6, 10, 5), [10, 15]),
+        (stats.weibull_min(3, scale=4), [0]),
+        (stats.uniform(-(3**0.5), 12**0.5), [-1.7321, 1.732051]),
+        (rh.distribution("beta", mean="4 + 0.1 * b", std=0.5, lower=0, upper="8 + b"), [0, 8.5]),
+    ],
+    ids=["triangular", "beta", "Weibull", "rounded", "conditional"],
+)
+def test_solves_on_the_bounds_of_an_input_are_used(distribution, values):
+    problem, known = one_input(distribution, values)
+    assert known.warnings == ()
+    np.testing.assert_allclose(problem.to_physical(known.solves[0].points)[:, 1], values, atol=1e-3)
+
+
+def test_the_corners_of_correlated_inputs_are_used():
+    inputs = {"a": stats.uniform(1, 1), "b": stats.triang(0.3)}
+    problem = rh.Problem(abs, inputs=inputs, rank_correlation={("a", "b"): -0.7})
+    corners = pd.DataFrame({"a": [1, 1, 2, 2], "b": [0, 1, 0, 1], "g": 1.0})
+    (solves,) = read_known(corners, problem).solves
+    np.testing.assert_allclose(problem.to_physical(solves.points), corners[["a", "b"]], atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("distribution", "kept"),
+    [(stats.uniform(4, 2), [4, 5, 6]), (stats.uniform(0, 2), [0, 1, 2]), (stats.norm(5, 0.01), [5])],
+)
+def test_solves_outside_a_narrowed_input_are_left_out_and_counted(distribution, kept):
+    _, known = one_input(distribution, np.arange(11.0))
+    first = min(set(range(11)) - set(kept))
+    assert known.solves[0].places == tuple(f"row {row}" for row in kept)
+    assert known.warnings == (
+        f"known: left out {11 - len(kept)} known solves, where an input is outside its range. The first is in "
+        f"row {first}, with a = {first}.",
+    )
+    assert known.digest == one_input(distribution, kept)[1].digest
+
+
+@pytest.mark.parametrize(
+    ("distribution", "values"),
+    [
+        (stats.uniform(1, 1), [1200, 1500, 1900]),
+        (stats.uniform(0, 1), [0, 0.5, 25, 50, 100]),
+        (stats.lognorm(0.3, scale=500), [4e5, 5e5, 7e5]),
+        (stats.norm(500, 25), [0.4, 0.5, 0.6]),
+        (stats.uniform(280, 40), [10, 20, 40]),
+    ],
+    ids=["mm", "per cent", "kPa", "GPa", "Celsius"],
+)
+def test_a_column_in_another_unit_is_refused(distribution, values):
+    with pytest.raises(rh.InputError, match=r"known, row \d: a = .* the column 'a' seems to be in another unit"):
+        one_input(distribution, values)
+
+
+def test_a_result_tells_of_rows_that_were_left_out():
+    table = BARS.drop(columns="A").eval("g = R - S").astype(object)
+    table.loc[1, "g"], table.loc[2, "R"] = "FAILED", -1
+    result = rh.estimate(BAR, known=table, max_calls=20, seed=1)
+    told = [text for text in result.warnings if text.startswith("known: left out 1 known solve")]
+    assert [text.partition("It is in ")[2] for text in told] == ["row 1, with g = 'FAILED'.", "row 2, with R = -1."]
+
+
+def test_a_question_takes_solves_at_other_values_of_its_constant():
+    known, x = for_curve(BARS, [0.7, 1])
+    np.testing.assert_allclose(x, BARS[["R", "S", "A"]][:3])
+    assert known.warnings == (
+        "known: left out 1 known solve, where A is outside the range that is asked for, 0.7 to 1. It is in row 3, "
+        "with A = 1.2.",
+    )
+    assert known.digest != for_curve(BARS.assign(A=[0.7, 0.8, 1, 1.2]), [0.7, 1])[0].digest
+    with pytest.raises(rh.InputError, match=r"no row to learn from.* 2 to 3\. The first is in row 0, with A = 1\."):
+        for_curve(BARS.drop(columns="A"), [2, 3])
+
+
+def test_a_constant_that_sets_a_distribution_is_taken_row_by_row():
+    inputs = {"A": 1.0, "R": rh.distribution("normal", mean="500 * A", std=20), "S": BAR_INPUTS["S"]}
+    _, x = for_curve(BARS, [0.7, 1.2], problem=rh.Problem(abs, inputs=inputs))
+    np.testing.assert_allclose(x, BARS[["A", "R", "S"]])
+
+
+def test_a_solve_holds_at_any_value_of_a_moment():
+    table = BARS.assign(A=1.0, **{"R.mean": [400, 450, 500, 900]})
+    known, x = for_curve(table, [400, 500], "R.mean")
+    np.testing.assert_allclose(x, table[["R", "S", "A"]])
+    assert known.solves[0].points[[0, 2, 3], -1].tolist() == [-1, 1, 1]
+
+
+def test_tables_that_a_released_version_took_keep_their_digests():
+    table = BARS.assign(A=1.0, **{"R.mean": [400, 450, 500, 900]})
+    digests = {
+        read_known(table, BAR).digest,
+        for_curve(table, [0.7, 1.2])[0].digest,
+        for_curve(table.drop(columns="A"), [0.7, 1.2])[0].digest,
+        for_curve(table, [480, 520], "R.mean")[0].digest,
+    }
+    assert digests == {"db92de4cd190085e"}
+
+
+def test_a_job_reads_the_table_for_each_of_its_questions():
+    BARS.to_csv("bars.csv")
+    job = """known = "bars.csv"
+        curve = { over = "A", values = [0.7, 0.85] }
+        solve_for = { over = "A", between = [0.8, 1.2], beta = 4 }
+        [problem]
+        formula = "R * A - S"
+        inputs.A = 1
+        inputs.R = { distribution = "lognormal", mean = 500, cov = 0.1 }
+        inputs.S = { distribution = "lognormal", mean = 170, cov = 0.2 }"""
+    places = [case.past.known[0].places for case in load_job(write("job.toml", job)).cases]
+    assert places == [("line 2", "line 3"), ("line 3", "line 4", "line 5")]
+
+
+@pytest.mark.slow
+def test_a_curve_learns_from_its_own_table(capfd):
+    levels = [rh.Level(rh.Formula("R * A - 1.1 * S"), cost=0.1), rh.Level(rh.Formula("R * A - S"))]
+    problem, areas = rh.Problem(levels=levels, inputs=BAR_INPUTS), np.linspace(0.7, 1, 4)
+    rh.curve(problem, areas, "A", max_calls=100, seed=1, store="a.zarr")
+    table = write("solves.csv", command(capfd, "solves", "a.zarr", "--csv")[1])
+    known, x = for_curve(table, areas, problem=problem)
+    np.testing.assert_allclose(x, rh.open_solves("a.zarr")[["R", "S", "A"]])
+    assert known.warnings == ()
+    again = rh.curve(problem, areas, "A", known=table, max_calls=100, seed=2)
+    assert np.all(np.abs(again.probability / bar_probability(areas) - 1) < 4 * again.cov)
 
 
 def field_problem():
@@ -97,7 +181,7 @@ def field_problem():
 def test_kept_solves_can_be_given_back(problem, capfd):
     result = rh.estimate(problem, "mlsus", samples=30, burn_in=0, seed=1, store="a.zarr")
     printed = command(capfd, "solves", "a.zarr", "--csv")[1]
-    for known in read_known(rh.open_solves("a.zarr"), problem), read(printed, problem=problem):
+    for known in read_known(rh.open_solves("a.zarr"), problem), read_known(write("runs.csv", printed), problem):
         assert tuple(len(solves.points) for solves in known.solves) == result.calls_per_level
         for solves in known.solves:
             np.testing.assert_allclose(
