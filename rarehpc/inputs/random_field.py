@@ -2,7 +2,9 @@
 
 import copy
 import hashlib
+import logging
 import math
+import time
 from numbers import Integral, Real
 from typing import Any, Literal
 
@@ -14,13 +16,18 @@ from rarehpc import parallel
 from rarehpc.arrays import Floats
 from rarehpc.bundled import canonical
 from rarehpc.errors import InputError
+from rarehpc.inputs.farthest_points import farthest_points
 from rarehpc.inputs.marginals import Marginal
 from rarehpc.validation import unknown
 
 MOST_TERMS = 2000
 MOST_NUMBERS = 2**28  # terms x points: 2 GiB
 _SUPPORT_POINTS = 2000
+_CACHED_NUMBERS = 2**14  # of an array whose temporaries stay in the processor's cache
+_TIMED_POINTS = 200
+_LONG_WAIT = 10.0  # seconds
 _GRID = 2.0**-12  # of the correlation length: coarse beside rounding, and fine beside the field's variation
+_ELEMENTARY = (0.5, 1.5, 2.5)  # the Matérn kernels that need no Bessel function
 _KERNELS = ("exponential", "matern", "squared-exponential")
 
 
@@ -64,14 +71,18 @@ class RandomField:
         most = min(MOST_TERMS, len(whole))
         if not (terms is None or (isinstance(terms, Integral) and 1 <= terms <= most)):
             raise InputError(f"terms = {terms!r} is not allowed. On these points, use a whole number from 1 to {most}.")
-        self._support: Floats = _spread_out(whole / self._lengths, max(_SUPPORT_POINTS, 2 * (terms or 0)))
+        support_count = max(_SUPPORT_POINTS, 2 * (terms or 0))
+        _check_memory(terms or 1, len(located))
+        self._announce_a_long_wait(located, support_count)
+        self._support: Floats = farthest_points(whole / self._lengths, support_count)
         parallel.must_agree(
             hashlib.sha256((self._support.round(6) + 0.0).tobytes()).hexdigest(),  # + 0.0 turns -0.0 into 0.0
             "The ranks built a RandomField on different points, so each would draw another field. Give it "
             "comm=mesh.comm, or build it on points that all ranks share and use field.at(this rank's points).",
         )
-        self._weights: Floats = _mode_weights(self._correlation(self._support))
+        self._weights: Floats = _mode_weights(self._correlation(self._support, self._support))
         self._weights = self._weights[: terms or self._terms_for(variance, whole)].copy()
+        _check_memory(len(self._weights), len(located))
         self._modes: Floats = self._modes_at(located)
 
     @property
@@ -114,6 +125,8 @@ class RandomField:
                 "only further coordinates that are all 0 can be left out."
             )
         located = np.pad(located[:, :axes], [(0, 0), (0, max(axes - located.shape[1], 0))])
+        _check_memory(self.terms, len(located))
+        self._announce_a_long_wait(located, len(self._support))
         moved = copy.copy(self)
         moved._modes = self._modes_at(located)
         return moved
@@ -145,26 +158,55 @@ class RandomField:
 
     def _modes_at(self, points: Floats) -> Floats:
         """Nyström's extension of the eigenvectors, each times the root of its eigenvalue."""
-        if len(self._weights) * len(points) > MOST_NUMBERS:
-            raise InputError(
-                f"{len(self._weights)} terms at {len(points):,} points take more than 2 GiB. Use fewer of either."
-            )
-        blocks = np.array_split(points / self._lengths, 1 + len(points) // 1000)
-        return np.hstack([self._weights @ self._correlation(block) for block in blocks])
+        modes, scaled = np.empty((len(self._weights), len(points))), points / self._lengths
+        for block in np.array_split(np.arange(len(points)), 1 + len(points) // 1000):
+            modes[:, block] = self._weights @ self._correlation(self._support, scaled[block])
+        return modes
 
-    def _correlation(self, scaled_points: Floats) -> Floats:
+    def _correlation(self, scaled_points: Floats, others: Floats) -> Floats:
         from scipy.spatial.distance import cdist
 
-        r = cdist(self._support, scaled_points)
-        if self._kernel == "matern":
-            return _matern(r, self._smoothness)
-        return np.exp(-r if self._kernel == "exponential" else -(r**2) / 2)
+        values = cdist(scaled_points, others)
+        for r in np.array_split(values, 1 + values.size // _CACHED_NUMBERS):
+            if self._kernel == "matern":
+                r[:] = _matern(r, self._smoothness)
+            else:
+                np.exp(-r if self._kernel == "exponential" else -(r**2) / 2, out=r)
+        return values
+
+    def _announce_a_long_wait(self, points: Floats, support_count: int) -> None:
+        """Nearly all the time goes into the correlations of each point with the support, so a few are timed."""
+        if len(points) <= support_count:
+            return
+        some = points[:: len(points) // _TIMED_POINTS + 1] / self._lengths
+        self._correlation(some[:1], some)  # imports
+        start = time.thread_time()
+        pairs = self._correlation(some, some).size
+        seconds = (time.thread_time() - start) / pairs * len(points) * support_count
+        if seconds > _LONG_WAIT:
+            has_bessel_functions = self._kernel == "matern" and self._smoothness not in _ELEMENTARY
+            logging.getLogger("rarehpc").warning(
+                f"Computing a RandomField at {len(points):,} points. That takes roughly {seconds:,.0f} s in each "
+                "process that builds it. A few points to a correlation length are enough: to be quicker, give the "
+                "field a coarser mesh and interpolate its values."
+                + " A smoothness of 0.5, 1.5 or 2.5 is also many times quicker."
+                * has_bessel_functions
+            )
+
+
+def _check_memory(terms: int, points: int) -> None:
+    if terms * points > MOST_NUMBERS:
+        raise InputError(
+            f"{terms} terms at {points:,} points take more than 2 GiB. Give the field at most "
+            f"{MOST_NUMBERS // terms:,} points, as of a coarser mesh, and interpolate its values. Or keep less of the "
+            f"variance, with terms={MOST_NUMBERS // points}."
+        )
 
 
 def _matern(r: Floats, nu: float) -> Floats:
     s = math.sqrt(2 * nu) * r
-    if nu in (0.5, 1.5, 2.5):
-        return (1 + s * (nu > 1) + s**2 / 3 * (nu > 2)) * np.exp(-s)
+    if nu in _ELEMENTARY:
+        return (1 if nu == 0.5 else 1 + s if nu == 1.5 else 1 + s + s**2 / 3) * np.exp(-s)
     apart = np.maximum(s, 1e-10)
     return np.where(s > 0, np.exp((1 - nu) * math.log(2) - gammaln(nu) + nu * np.log(apart) - s) * kve(nu, apart), 1)
 
@@ -181,19 +223,6 @@ def _mode_weights(correlation: Floats) -> Floats:
     values, vectors = values[::-1], vectors.T[::-1]
     scales = np.where(values > 1e-13 * values[0], values, np.inf) ** -0.5
     return (np.sign(vectors @ (direction - 0.5)) * scales)[:, None] * vectors * roots
-
-
-def _spread_out(points: Floats, count: int) -> Floats:
-    """At most `count` of the points, each as far as can be from those before it."""
-    if len(points) <= count:
-        return points
-    from scipy.spatial.distance import cdist
-
-    chosen, distances = [0], np.full(len(points), np.inf)
-    while len(chosen) < count:
-        np.minimum(distances, cdist(points[chosen[-1:]], points, "sqeuclidean")[0], out=distances)
-        chosen.append(int(distances.argmax()))
-    return points[chosen]
 
 
 def _of_all_ranks(points: Floats, lengths: Floats, comm: Any) -> Floats:

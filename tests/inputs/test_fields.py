@@ -5,6 +5,7 @@ from scipy.spatial.distance import cdist
 
 import rarehpc as rh
 from rarehpc.inputs import random_field
+from rarehpc.inputs.farthest_points import farthest_points
 
 POINTS = np.random.default_rng(0).random((40, 2))
 GRID = np.stack(np.meshgrid(*2 * [np.linspace(0, 1, 12)]), axis=-1).reshape(-1, 2)
@@ -105,6 +106,32 @@ def test_many_points_are_expanded_from_a_subset(monkeypatch):
     np.testing.assert_allclose(some.T @ some, matern(cdist(points[::50], points[::50]) / 0.5, 1.5), atol=0.03)
     with pytest.raises(rh.InputError, match=r"more than 200 terms.*unit of length"):
         rh.RandomField(points, length=1e-3)
+
+
+@pytest.mark.parametrize("is_grid", [False, True])
+def test_the_subset_is_that_of_a_search_through_all_points(is_grid):
+    points = np.random.default_rng(4).random((20_000, 3))
+    points = np.round(20 * points) if is_grid else points  # with ties and repeats
+    chosen, distances = [0], np.inf
+    while len(chosen) < 300:
+        distances = np.minimum(distances, cdist(points[chosen[-1:]], points, "sqeuclidean")[0])
+        chosen.append(distances.argmax())
+    np.testing.assert_array_equal(farthest_points(points, 300), points[chosen])
+
+
+def test_a_large_field_is_refused_or_announced_before_the_work(monkeypatch, caplog):
+    def give_up(*_):
+        raise KeyboardInterrupt
+
+    small, points = rh.RandomField(POINTS, length=1, terms=40), np.zeros((3_000_000, 3))
+    monkeypatch.setattr(random_field, "farthest_points", give_up)
+    with pytest.raises(rh.InputError, match=r"at most 1,342,177 points.*terms=89"):
+        rh.RandomField(points, length=1, terms=200)
+    small.at(points[:5000])
+    assert not caplog.text
+    with pytest.raises(KeyboardInterrupt):
+        rh.RandomField(points, "matern", smoothness=1.2, length=1, terms=89)
+    assert "3,000,000 points. That takes roughly" in caplog.text and "smoothness of 0.5" in caplog.text
 
 
 def test_the_marginal_maps_the_gaussian_field_and_repeated_points_agree():
