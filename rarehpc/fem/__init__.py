@@ -3,6 +3,8 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from rarehpc.fem.numba_support import require_numba
+
 if TYPE_CHECKING:
     from rarehpc.fem.batch_solving import BatchSolver
     from rarehpc.fem.darcy import solve_darcy
@@ -36,9 +38,12 @@ _HOMES = {
     "solve_darcy": "darcy",
     "travel_time": "tracking",
 }
+_COMPILED = ("BatchSolver", "MixedDarcy", "solve_darcy", "travel_time")
 
 
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module 'rarehpc.fem' has no attribute {name!r}")
+    if name in _COMPILED:
+        require_numba(f"rarehpc.fem.{name}")
     return getattr(import_module(f"rarehpc.fem.{_HOMES[name]}"), name)

@@ -1,5 +1,6 @@
 """Solving a small symmetric DOLFINx problem for batches of its coefficient."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from rarehpc.arrays import Floats, Indices
 from rarehpc.errors import InputError, ModelError
 from rarehpc.fem.batches.direct import Direct
 from rarehpc.fem.batches.entries import Entries
-from rarehpc.fem.dolfinx_support import compiled, import_dolfinx
+from rarehpc.fem.dolfinx_support import compile_form, compiled, import_dolfinx
 
 
 class BatchSolver:
@@ -19,14 +20,25 @@ class BatchSolver:
     `strain` is a UFL vector that is linear in a trial function, and the coefficient c > 0 is given at the
     quadrature `points`, which are exact to `degree`. DOLFINx discretises the problem once; after that a
     compiled kernel assembles and factorises. It is meant for thousands of unknowns, not millions.
+    `entity_maps` are for the Functions of L that live on a submesh.
     """
 
-    def __init__(self, strain: Any, L: Any, fixed: ArrayLike, degree: int) -> None:
+    def __init__(
+        self, strain: Any, L: Any, fixed: ArrayLike, degree: int, *, entity_maps: Sequence[Any] | None = None
+    ) -> None:
         fem = import_dolfinx().fem
         import basix
         import ufl
+        from ufl.algorithms import extract_arguments
 
-        space = L.arguments()[0].ufl_function_space()
+        trials = extract_arguments(strain) if isinstance(strain, ufl.core.expr.Expr) else []
+        spaces = [argument.ufl_function_space() for argument in L.arguments()] if hasattr(L, "arguments") else []
+        if len(trials) != 1 or spaces != [trials[0].ufl_function_space()]:
+            raise InputError(
+                "strain must be linear in one trial function, and L in the test function of the same space. Without a "
+                "load, give ufl.ZeroBaseForm((v,)). For blocks, use RepeatedSolver."
+            )
+        space = spaces[0]
         mesh, block = space.mesh, space.dofmap.bs
         nodes, weights = basix.make_quadrature(mesh.basix_cell(), degree)
         cells = np.arange(len(space.dofmap.list), dtype=np.int32)
@@ -34,7 +46,7 @@ class BatchSolver:
         def at_points(value: Any) -> Floats:
             return compiled(fem.Expression, value, nodes).eval(mesh, cells)
 
-        self.load: Floats = fem.assemble_vector(compiled(fem.form, L)).array.copy()
+        self.load: Floats = fem.assemble_vector(compile_form(L, entity_maps=entity_maps)).array.copy()
         geometry = at_points(ufl.as_vector([abs(ufl.JacobianDeterminant(mesh)), *ufl.SpatialCoordinate(mesh)]))
         self.points: Floats = geometry[..., 1:].reshape(-1, mesh.geometry.dim)
         self._weights = (geometry[..., 0] * weights).ravel()

@@ -1,117 +1,55 @@
-"""One solve at a time of any linear DOLFINx problem, by MUMPS."""
-
-from collections.abc import Sequence
-from typing import Any
+"""One solve at a time of any linear DOLFINx problem, and its adjoint."""
 
 import numpy as np
 
 from rarehpc.arrays import Floats
-from rarehpc.errors import InputError, ModelError
-from rarehpc.fem.batches.affinity import name_of
-from rarehpc.fem.batches.random import is_function, is_value_of
-from rarehpc.fem.dolfinx_support import compile_form, import_dolfinx
-
-_LARGEST_RESIDUAL, _SYMMETRIC_RESIDUAL = 1e-6, 1e-10
-_ORDERING, _METIS = 7, 5  # MUMPS's control ICNTL(7)
+from rarehpc.fem.dolfinx_support import import_dolfinx
+from rarehpc.fem.factorisations import CheckedSolver, gathered
+from rarehpc.fem.forms import Forms
 
 
 class SingleSolver:
-    """Forms, matrix and symbolic factorisation are built once."""
+    """Matrix and symbolic factorisation are built once. `solutions` has a Function for each space."""
 
-    def __init__(self, a: Any, L: Any, bcs: Sequence[Any] = ()) -> None:
-        self._fem = import_dolfinx().fem
-        self.a, self.L, self.bcs = a, L, list(bcs)
-        self.compiled_a, self.compiled_L = compile_form(a), compile_form(L)
-        self.space = a.arguments()[1].ufl_function_space()
-        self._solution, self._adjoint = self._fem.Function(self.space), self._fem.Function(self.space)
-        self.size = len(self._solution.x.array)
-        self._derivatives: dict[int, Any] = {}
-        self._matrix = self._fem.petsc.create_matrix(self.compiled_a)
-        self._load = self._solution.x.petsc_vec.duplicate()  # with room for the entries that other ranks own
-        self._residual = self._matrix.createVecLeft()
-        self._solver: Any = None
+    def __init__(self, forms: Forms) -> None:
+        fem = import_dolfinx().fem
+        self._forms, self._petsc = forms, fem.petsc
+        self.solutions = [fem.Function(space) for space in forms.spaces]
+        self._matrix = fem.petsc.create_matrix(forms.compiled_a)
+        self._load = fem.petsc.create_vector(forms.test_spaces, kind="mpi")
+        self._is_owned = np.zeros(forms.starts[-1], bool)
+        for space, part in zip(forms.spaces, forms.split(self._is_owned), strict=True):
+            part[: space.dofmap.index_map.size_local * space.dofmap.index_map_bs] = True
+        # The rows of fixed values hold no forces, so they are kept apart from their field's.
+        fields = np.where(forms.is_fixed(), 0, 1 + forms.fields())
+        self._solver = CheckedSolver(self._matrix, fields[self._is_owned])
 
-    def solve(self) -> Any:
-        """The solution for the present coefficients, as a Function that the next call overwrites."""
-        petsc = self._fem.petsc
+    def solve(self) -> Floats:
+        """The solution's values for the present coefficients. They are also written to `solutions`."""
+        self._assemble()
+        self._solver.factorise()
+        whole = self._solver.solve(gathered(self._matrix, self._load.array))
+        values = np.zeros(len(self._is_owned))
+        values[self._is_owned] = whole[slice(*self._load.getOwnershipRange())]
+        for solution, part in zip(self.solutions, self._forms.split(values), strict=True):
+            solution.x.array[:] = part
+            solution.x.scatter_forward()
+            part[:] = solution.x.array
+        return values
+
+    def solve_adjoint(self, weights: Floats) -> Floats:
+        """After `solve`, and on one rank. It is zero where the solution is fixed."""
+        return self._solver.solve(np.where(self._forms.is_fixed(), 0.0, weights), transposed=True)
+
+    def _assemble(self) -> None:
+        forms, petsc = self._forms, self._petsc
         self._matrix.zeroEntries()
-        petsc.assemble_matrix(self._matrix, self.compiled_a, bcs=self.bcs)
+        petsc.assemble_matrix(self._matrix, forms.compiled_a, bcs=forms.all_bcs)
         self._matrix.assemble()
         with self._load.localForm() as entries:
             entries.zeroEntries()
-        petsc.assemble_vector(self._load, self.compiled_L)
-        petsc.apply_lifting(self._load, [self.compiled_a], bcs=[self.bcs])
+        petsc.assemble_vector(self._load, forms.compiled_L)
+        petsc.apply_lifting(self._load, forms.compiled_a, bcs=forms.bcs)
         if self._matrix.comm.size > 1:
             self._load.ghostUpdate(addv=True, mode=True)  # add what other ranks hold to the owner's entries
-        petsc.set_bc(self._load, self.bcs)
-
-        if self._solver is None:
-            self._solver = self._new_solver(symmetric=self._is_symmetric())
-        # Half the work, but only right while the matrix stays symmetric.
-        if self._solver.getPC().getType() == "cholesky":
-            if self._is_solved(_SYMMETRIC_RESIDUAL):
-                return self._solution
-            self._solver = self._new_solver(symmetric=False)
-        if not self._is_solved(_LARGEST_RESIDUAL):
-            reason, self._solver = self._solver.getConvergedReason(), None  # or the failure sticks to later samples
-            raise ModelError(
-                f"The linear solve failed (PETSc reason {reason}, residual {self._residual.norm():.3g}). Check that "
-                "the coefficients are finite and that the boundary conditions fix the solution."
-            )
-        return self._solution
-
-    def gradient(self, random: Sequence[Any], weights: Floats) -> Floats:
-        """Of weights . solution, by the values of each random Function in turn."""
-        if self._matrix.comm.size > 1:
-            raise InputError("gradient_batch needs the whole mesh in one process. Build it on MPI.COMM_SELF.")
-        derivatives = [self._derivative(function) for function in random]
-        self.solve()
-        self._load.array[:] = weights
-        self._solver.solveTranspose(self._load, self._adjoint.x.petsc_vec)
-        for bc in self.bcs:
-            bc.set(self._adjoint.x.array, alpha=0.0)
-        gradient = np.concatenate([self._fem.assemble_vector(form).array for form in derivatives])
-        if not np.isfinite(gradient).all():
-            raise ModelError("The adjoint solve failed. Check that the functional is finite.")
-        return gradient
-
-    def _derivative(self, function: Any) -> Any:
-        import ufl
-
-        if not is_function(function) or is_value_of(function, self.bcs):
-            raise InputError(
-                f"This problem is solved sample by sample, which gives no derivative by {name_of(function)}: only by "
-                "Functions of a and L that are not in bcs. `explain` says why it is solved that way."
-            )
-        if id(function) not in self._derivatives:
-            residual = ufl.action(self.L - ufl.action(self.a, self._solution), self._adjoint)
-            by_function = ufl.derivative(residual, function, ufl.TestFunction(function.function_space))
-            self._derivatives[id(function)] = compile_form(by_function)
-        return self._derivatives[id(function)]
-
-    def _is_symmetric(self) -> bool:
-        is_here = self._matrix.isTranspose(self._matrix, 1e-14 * self._matrix.norm())
-        return all(self._matrix.comm.tompi4py().allgather(is_here))
-
-    def _new_solver(self, symmetric: bool) -> Any:
-        from petsc4py import PETSc
-
-        solver = PETSc.KSP().create(self._matrix.comm)
-        solver.setOperators(self._matrix)
-        solver.setType("preonly")
-        factorisation = solver.getPC()
-        factorisation.setType("cholesky" if symmetric else "lu")  # MUMPS's LDL^T also takes indefinite matrices
-        # SuperLU_DIST returns garbage on saddle-point systems, and reports success.
-        factorisation.setFactorSolverType("mumps")
-        factorisation.setFactorSetUpSolverType()
-        if PETSc.Sys.hasExternalPackage("metis"):
-            factorisation.getFactorMatrix().setMumpsIcntl(_ORDERING, _METIS)
-        return solver
-
-    def _is_solved(self, tolerance: float) -> bool:
-        x = self._solution.x.petsc_vec
-        self._solver.solve(self._load, x)
-        self._solution.x.scatter_forward()
-        self._matrix.mult(x, self._residual)
-        self._residual.axpy(-1.0, self._load)
-        return bool(self._solver.getConvergedReason() > 0 and self._residual.norm() <= tolerance * self._load.norm())
+        petsc.set_bc(self._load, forms.bcs)

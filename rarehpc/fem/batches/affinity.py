@@ -9,6 +9,10 @@ _PASSING = (
 )
 
 
+class Unsuited(Exception):
+    """Says why the problem has to be solved sample by sample."""
+
+
 class _NotAffine(Exception):
     pass
 

@@ -1,6 +1,7 @@
 """The interpolations of algebraic multigrid, from PETSc's smoothed aggregation."""
 
 import itertools
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -11,8 +12,8 @@ from rarehpc.arrays import Floats, Indices
 _COARSEST = 300  # unknowns, at most
 
 
-def interpolations(matrix: Any, unknowns: Indices, space: Any) -> list[Any]:
-    """For the `unknowns` of a typical matrix on this space, the finest first. A nearly diagonal one has none."""
+def interpolations(matrix: Any, unknowns: Indices, spaces: Sequence[Any]) -> list[Any]:
+    """For the `unknowns` of a typical matrix on these spaces, the finest first. A nearly diagonal one has none."""
     from petsc4py import PETSc
 
     # The fixed unknowns stay in, cut off from the others, so that PETSc sees whole nodes.
@@ -21,9 +22,10 @@ def interpolations(matrix: Any, unknowns: Indices, space: Any) -> list[Any]:
     whole = (keep @ matrix @ keep + sparse.diags_array(~is_free * matrix.diagonal()[unknowns].mean())).tocsr()
     whole.sort_indices()
     csr = whole.indptr.astype(PETSc.IntType), whole.indices.astype(PETSc.IntType), whole.data
-    operator = PETSc.Mat().createAIJ(whole.shape, space.dofmap.bs, csr=csr, comm=PETSc.COMM_SELF)
-    if space.dofmap.bs == space.mesh.geometry.dim > 1:
-        motions = _rigid_motions(space.tabulate_dof_coordinates()[:, : space.dofmap.bs])
+    block = spaces[0].dofmap.bs if len(spaces) == 1 else 1
+    operator = PETSc.Mat().createAIJ(whole.shape, block, csr=csr, comm=PETSc.COMM_SELF)
+    if block == spaces[0].mesh.geometry.dim > 1:
+        motions = _rigid_motions(spaces[0].tabulate_dof_coordinates()[:, :block])
         vectors = [PETSc.Vec().createWithArray(motion, comm=PETSc.COMM_SELF) for motion in motions]
         operator.setNearNullSpace(PETSc.NullSpace().create(vectors=vectors, comm=PETSc.COMM_SELF))
 

@@ -17,8 +17,10 @@ from rarehpc.fem.batches.pattern import elimination_order
 from rarehpc.fem.compiling import kernel
 from rarehpc.fem.lanes import LANES, load, new_lanes, splat, store
 
-_TOLERANCE = 1e-12  # of the preconditioned residual, which is about the error, over the solution
-_LARGEST_RESIDUAL = 1e-6
+# The preconditioned residual is about the error. Each field's is held against that field, since their units may differ.
+_TOLERANCE = 1e-12
+_LARGEST_ERROR = 1e-9  # the same, from the true residual
+_LARGEST_RESIDUAL = 1e-6  # of the load
 _MOST_ITERATIONS = 500
 _SHIFT = 1e-10  # of the coarsest diagonal; a group of few nodes can have more rigid motions than unknowns
 
@@ -33,12 +35,14 @@ class _Levels(NamedTuple):
     product: Rows  # of these two; its values have lanes
     transposed: Rows  # of the product; its values are places in the product's
     inverses: Floats  # of the diagonal
+    fields: Indices  # of the finest level's unknowns
+    field_count: int
 
 
 class Iterative:
     """As Direct. `interpolations` go from each level to the next finer one, the finest first."""
 
-    def __init__(self, entries: Entries, unknowns: Indices, interpolations: list[Any]) -> None:
+    def __init__(self, entries: Entries, unknowns: Indices, fields: Indices, interpolations: list[Any]) -> None:
         finest, self._unknowns = entries.among(unknowns), unknowns
         self._assembly = as_rows(finest.shares[np.lexsort((finest.columns, finest.rows))])
         matrices, interpolations = [finest.connections], list(interpolations)
@@ -46,14 +50,14 @@ class Iterative:
             matrices.append(abs(interpolation.T) @ matrices[-1] @ abs(interpolation))
         order = elimination_order(matrices[-1])
         matrices[-1], interpolations[-1] = matrices[-1].tocsr()[order][:, order], interpolations[-1][:, order]
-        self._levels = _joined(matrices, interpolations)
+        self._levels = _joined(matrices, interpolations, fields[unknowns])
         self._coarsest = _coarsest(self._levels)
 
     def solve(self, coefficients: Floats, loads: Floats, solutions: Floats) -> None:
         _solve(self._levels, self._coarsest, self._assembly, self._unknowns, coefficients, loads, solutions)
 
 
-def _joined(matrices: list[Any], interpolations: list[Any]) -> _Levels:
+def _joined(matrices: list[Any], interpolations: list[Any], fields: Indices) -> _Levels:
     firsts = np.cumsum([0, *(matrix.shape[0] for matrix in matrices)])
     matrix = sparse.block_diag(matrices, format="csr").sorted_indices()
     corners = sparse.csr_array((0, firsts[1])), sparse.csr_array((matrices[-1].shape[0], 0))
@@ -69,6 +73,8 @@ def _joined(matrices: list[Any], interpolations: list[Any]) -> _Levels:
         as_rows(product)._replace(values=new_lanes(product.nnz)),
         as_rows(product.T),
         new_lanes(firsts[-1]),
+        fields,
+        int(fields.max()) + 1,
     )
 
 
@@ -162,6 +168,55 @@ def _dot(first: Floats, second: Floats, count: int) -> Floats:
 
 
 @kernel
+def _is_small(levels: _Levels, error: Floats, size: Floats, tolerance: float) -> np.ndarray:
+    """The lanes in which each field's error is within the tolerance of its size."""
+    count = len(levels.fields)
+    if levels.field_count == 1:  # the same sums, kept in registers
+        errors, sizes = _dot(error, error, count).reshape(1, LANES), _dot(size, size, count).reshape(1, LANES)
+    else:
+        errors, sizes = np.zeros((levels.field_count, LANES)), np.zeros((levels.field_count, LANES))
+        for row, field in enumerate(levels.fields):
+            store(errors, field, load(errors, field) + load(error, row) * load(error, row))
+            store(sizes, field, load(sizes, field) + load(size, row) * load(size, row))
+    is_small = np.ones(LANES, np.bool_)
+    for field in range(levels.field_count):
+        for lane in range(LANES):
+            is_small[lane] &= errors[field, lane] <= tolerance**2 * sizes[field, lane] < np.inf
+    return is_small
+
+
+@kernel
+def _is_solution(levels: _Levels, coarsest: Factor, b: Floats, x: Floats, work: Floats) -> np.ndarray:
+    """By the true residual. The updated one misses a singular matrix, and one field's rounding in another."""
+    matrix, fields, count = levels.matrix, levels.fields, len(b)
+    r, z, sizes, rest = work[0], work[1], work[2], work[3]
+    # Over the diagonal, each row's square is an energy, whatever its field.
+    residual_energy, load_energy = splat(0.0), splat(0.0)
+    for row in range(count):
+        store(r, row, load(b, row) - _part_of_row(matrix, matrix.starts[row], matrix.starts[row + 1], x))
+        residual_energy += load(r, row) * load(r, row) * load(levels.inverses, row)
+        load_energy += load(b, row) * load(b, row) * load(levels.inverses, row)
+    spare, is_balanced = np.empty(LANES), np.empty(LANES, np.bool_)
+    store(spare, 0, _LARGEST_RESIDUAL**2 * load_energy - residual_energy)
+    for lane in range(LANES):
+        is_balanced[lane] = spare[lane] >= 0
+    if levels.field_count == 1:
+        return is_balanced
+
+    # A field can be zero because the others' pulls on it cancel. It is then as large as those pulls, for this check.
+    for row in range(count):
+        for lane in range(LANES):
+            sizes[row, lane] = abs(x[row, lane])
+        for term in range(matrix.starts[row], matrix.starts[row + 1]):
+            column = matrix.columns[term]
+            if fields[column] != fields[row]:
+                for lane in range(LANES):
+                    sizes[row, lane] += abs(matrix.values[term, lane] * x[column, lane] * levels.inverses[row, lane])
+    _v_cycle(levels, coarsest, r, z, rest)
+    return is_balanced & _is_small(levels, z, sizes, _LARGEST_ERROR)
+
+
+@kernel
 def _conjugate_gradients(levels: _Levels, coarsest: Factor, b: Floats, x: Floats, work: Floats) -> np.ndarray:
     """Returns which lanes are solved. One that is done stands still, so that the others cannot change it."""
     matrix, count = levels.matrix, len(b)
@@ -174,10 +229,10 @@ def _conjugate_gradients(levels: _Levels, coarsest: Factor, b: Floats, x: Floats
     alpha, beta, previous = np.zeros(LANES), np.zeros(LANES), np.ones(LANES)
     for _ in range(_MOST_ITERATIONS):
         _v_cycle(levels, coarsest, r, z, q)
-        product, error, size = _dot(r, z, count), _dot(z, z, count), _dot(x, x, count)
+        product, has_converged = _dot(r, z, count), _is_small(levels, z, x, _TOLERANCE)
         going = 0
         for lane in range(LANES):
-            is_solved[lane] |= not is_done[lane] and error[lane] <= _TOLERANCE**2 * size[lane] < np.inf
+            is_solved[lane] |= not is_done[lane] and has_converged[lane]
             is_done[lane] |= is_solved[lane] or not product[lane] > 0
             beta[lane] = 0.0 if is_done[lane] else product[lane] / previous[lane]
             going += not is_done[lane]
@@ -194,14 +249,7 @@ def _conjugate_gradients(levels: _Levels, coarsest: Factor, b: Floats, x: Floats
         for row in range(count):
             store(x, row, load(x, row) + load(alpha, 0) * load(p, row))
             store(r, row, load(r, row) - load(alpha, 0) * load(q, row))
-
-    # The true residual, since a matrix that is nearly singular fools the one that was updated.
-    for row in range(count):
-        store(q, row, load(b, row) - _part_of_row(matrix, matrix.starts[row], matrix.starts[row + 1], x))
-    residual, size = _dot(q, q, count), _dot(b, b, count)
-    for lane in range(LANES):
-        is_solved[lane] &= residual[lane] <= _LARGEST_RESIDUAL**2 * size[lane]
-    return is_solved
+    return is_solved & _is_solution(levels, coarsest, b, x, work)
 
 
 @kernel

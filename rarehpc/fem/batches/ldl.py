@@ -20,6 +20,7 @@ class Factor(NamedTuple):
     assembly: Rows  # from the coefficients to those entries
     values: Floats
     pivots: Floats  # D
+    diagonal: Floats  # of the matrix
 
 
 def new_factor(entries: Entries) -> Factor:
@@ -27,17 +28,17 @@ def new_factor(entries: Entries) -> Factor:
     pattern, lower = factor_pattern(entries.connections), entries.where(entries.rows >= entries.columns)
     places = places_in(pattern, lower.rows, lower.columns)
     order, size = np.argsort(places), pattern.offsets[-1]
-    values, pivots = new_lanes(size), new_lanes(entries.size)
-    return Factor(pattern, np.append(places[order], size), as_rows(lower.shares[order]), values, pivots)
+    values, pivots, diagonal = new_lanes(size), new_lanes(entries.size), new_lanes(entries.size)
+    return Factor(pattern, np.append(places[order], size), as_rows(lower.shares[order]), values, pivots, diagonal)
 
 
 @kernel
 def factorise(factor: Factor, coefficients: Floats, least_pivot: float) -> np.ndarray:
     """Returns the lanes in which every pivot is above `least_pivot` times its diagonal entry."""
     firsts, offsets, row_starts, rows, update_starts, updates = factor.pattern
-    _, places, assembly, values, pivots = factor
+    _, places, assembly, values, pivots, diagonal = factor
     targets, scaled = np.empty(len(pivots), np.intp), np.empty((2 * WIDEST, LANES))
-    diagonal, is_definite, entry = np.empty((WIDEST, LANES)), np.ones(LANES, np.bool_), 0
+    is_definite, entry = np.ones(LANES, np.bool_), 0
     for panel in range(len(firsts) - 1):
         first, offset, width = firsts[panel], offsets[panel], firsts[panel + 1] - firsts[panel]
         height = row_starts[panel + 1] - row_starts[panel]
@@ -47,7 +48,7 @@ def factorise(factor: Factor, coefficients: Floats, least_pivot: float) -> np.nd
             store(values, places[entry], row_times(assembly, entry, coefficients))
             entry += 1
         for k in range(width):
-            store(diagonal, k, load(values, offset + k * width + k))
+            store(diagonal, first + k, load(values, offset + k * width + k))
         for i in range(height):
             targets[rows[row_starts[panel] + i]] = offset + i * width - first
         for update in range(update_starts[panel], update_starts[panel + 1]):
@@ -58,7 +59,7 @@ def factorise(factor: Factor, coefficients: Floats, least_pivot: float) -> np.nd
         _factorise_panel(values, pivots, scaled, offset, first, width, height)
         for k in range(width):
             for lane in range(LANES):
-                is_definite[lane] &= pivots[first + k, lane] > least_pivot * abs(diagonal[k, lane])
+                is_definite[lane] &= pivots[first + k, lane] > least_pivot * abs(diagonal[first + k, lane])
     return is_definite
 
 

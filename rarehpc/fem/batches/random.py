@@ -5,10 +5,12 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from rarehpc.arrays import Floats
 from rarehpc.errors import InputError, ModelError
 from rarehpc.fem.batches.affinity import name_of
+from rarehpc.fem.forms import Forms
 
 _EXAMPLE = "{conductivity: rows}, with a row of that Function's values for each sample"
 
@@ -32,7 +34,26 @@ def is_among(coefficient: Any, others: Sequence[Any]) -> bool:
 
 
 def is_value_of(coefficient: Any, bcs: Sequence[Any]) -> bool:
-    return any(bc.g is coefficient._cpp_object for bc in bcs)
+    """`bc.g` is the C++ object up to DOLFINx 0.11, and its Python wrapper after that."""
+    return any(bc.g is coefficient._cpp_object or bc.g is coefficient for bc in bcs)
+
+
+def column_count(random: Sequence[Any]) -> int:
+    """Of a map from the random values. Its last column is for the part that depends on none."""
+    return sum(len(values_of(one)) for one in random) + 1
+
+
+def boundary_map(forms: Forms, random: Sequence[Any]) -> Any:
+    """To the solution's fixed values. Each is a copy of one value, which shows by the number that it is given."""
+    ends = np.cumsum([len(values_of(one)) for one in random])
+    with restoring(random):
+        set_values(random, [0.0] * len(random))
+        plain = forms.boundary_values()
+        set_values(random, np.split(np.arange(1.0, ends[-1] + 1), ends[:-1]))
+        numbers = np.rint(forms.boundary_values() - plain).astype(int)
+    places = np.flatnonzero((plain != 0) | (numbers > 0))
+    shares, sources = np.where(numbers > 0, 1, plain), np.where(numbers > 0, numbers - 1, ends[-1])
+    return sparse.csr_array((shares[places], (places, sources[places])), shape=(len(plain), column_count(random)))
 
 
 def check_random(random: Sequence[Any], forms: Sequence[Any], bcs: Sequence[Any]) -> None:
