@@ -12,6 +12,7 @@ from rarehpc.inputs.inputs import Inputs, NamedInputs
 from rarehpc.inputs.marginals import Marginal
 from rarehpc.inputs.moments import moments_of, parameters_of
 from rarehpc.inputs.random_field import RandomField
+from rarehpc.inputs.tabulated import Tabulated
 from rarehpc.inputs.truncated import Truncated
 
 _MOST_ROWS = 200
@@ -77,6 +78,10 @@ def _kind(given: Any) -> str:
             _kind(given.parent), *given.support()
         )
     family = getattr(given, "dist", None)
+    if isinstance(given, Tabulated):
+        return given.name
+    if hasattr(given, "xk"):
+        return f"discrete, with {len(given.xk):,} values"
     if family is None:
         return " ".join(str(given).split()) if hasattr(given, "iccdf") else type(given).__name__
     if family.name not in _BY_MOMENTS:

@@ -11,12 +11,15 @@ from scipy.special import log_ndtr, ndtr, ndtri
 
 from rarehpc.arrays import Floats
 from rarehpc.errors import InputError, describe
+from rarehpc.inputs.foreign_marginals import read_marginal
 from rarehpc.inputs.steps import Steps, discrete_steps, mixed_steps
+from rarehpc.inputs.tabulated import Tabulated
 from rarehpc.inputs.tails import LAST_SCORE, TAIL_START, tail_from_density
 from rarehpc.inputs.truncated import Truncated
 
 _PROBED_SCORES = (6, 7, 8, 8.2, 9, 10, 12, 15, 20, 25, 30, LAST_SCORE)  # beyond 8.2, Phi(z) rounds to 1
 _END_SCORE = 8.3  # stands for the very end of a range
+_END_OF_TABLES = 7.0  # a score beyond which the probabilities of OpenTURNS may be rounding
 _LEAST_ATOM = 1e-14  # a smaller jump in a distribution function may be rounding
 
 
@@ -38,17 +41,21 @@ _CLOSED_FORMS: dict[str, Callable[..., Floats]] = {
 
 
 class Marginal:
-    """A scipy.stats distribution of one variable, frozen or of the newer kind."""
+    """A distribution of one variable: of scipy.stats, frozen or of the newer kind, or of OpenTURNS."""
 
     def __init__(self, distribution: Any, name: str) -> None:
-        self.distribution = distribution
+        try:
+            self.distribution = distribution = read_marginal(distribution)
+        except InputError as reason:
+            raise InputError(f"{name} {reason}") from None
         is_newer = hasattr(distribution, "iccdf")
         self._quantiles = ("icdf", "iccdf") if is_newer else ("ppf", "isf")
         self._variance = "variance" if is_newer else "var"
         if not all(hasattr(distribution, method) for method in self._quantiles):
             raise InputError(
                 f"{name} is {distribution!r}, which is no distribution of one variable. Use one such as "
-                'rarehpc.distribution("lognormal", mean=5, cov=0.1) or scipy.stats.norm(5, 0.5).'
+                'rarehpc.distribution("lognormal", mean=5, cov=0.1), scipy.stats.norm(5, 0.5), '
+                "scipy.stats.gaussian_kde(data) or one of OpenTURNS."
             )
         try:
             quartiles = [self._quantile(side, np.array(0.25)) for side in (-1, 1)]
@@ -91,10 +98,21 @@ class Marginal:
         """Its states, unless it rises smoothly with its score."""
         if self.is_discrete:
             return discrete_steps(self.distribution, self)
-        uncut = self.distribution.parent if isinstance(self.distribution, Truncated) else self.distribution
-        kind = type(getattr(uncut, "dist", uncut))
-        is_smooth = kind.__module__.startswith("scipy.") and kind.__name__ not in ("Mixture", "rv_histogram")
-        return None if is_smooth else mixed_steps(self)
+        kind = type(getattr(self._uncut, "dist", self._uncut))
+        if kind.__module__.startswith("scipy.") and kind.__name__ not in ("Mixture", "rv_histogram"):
+            return None
+        steps = mixed_steps(self)
+        is_end_of_table = steps and kind is Tabulated and np.all(np.abs(steps.edges) > _END_OF_TABLES)
+        return None if is_end_of_table else steps
+
+    @property
+    def has_smooth_density(self) -> bool:
+        """A kernel density has one even where a lone value far out makes a state of its own."""
+        return not self.steps or (isinstance(self._uncut, Tabulated) and self._uncut.is_smooth)
+
+    @property
+    def _uncut(self) -> Any:
+        return self.distribution.parent if isinstance(self.distribution, Truncated) else self.distribution
 
     @cached_property
     def moments(self) -> tuple[float, float]:
@@ -170,6 +188,8 @@ def score_of(distribution: Any, x: Floats, is_discrete: bool) -> Floats:
 
 
 def closed_form(distribution: Any) -> Callable[[Floats], Floats] | None:
+    if isinstance(distribution, Tabulated):
+        return distribution.value
     family = getattr(distribution, "dist", None)
     name = type(family).__name__.removesuffix("_gen")
     if family is None or name not in _CLOSED_FORMS or not type(family).__module__.startswith("scipy."):

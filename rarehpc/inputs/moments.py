@@ -5,6 +5,7 @@ from typing import Any
 
 from rarehpc.errors import InputError
 from rarehpc.inputs.distributions import distribution
+from rarehpc.inputs.tabulated import Tabulated
 from rarehpc.inputs.truncated import Truncated
 
 # By scipy's name: those whose shape follows from their moments, while their bounds stay.
@@ -38,6 +39,8 @@ def with_moments(given: Any, mean: float, std: float) -> Any:
     if not std > 0:
         raise InputError(f"a standard deviation must be > 0, not {std}.")
     family, factor = getattr(given, "dist", None), std / old_std
+    if isinstance(given, Tabulated):
+        return given.stretched(factor, mean - factor * old_mean)
     if family is None:
         try:
             return factor * given + (mean - factor * old_mean)

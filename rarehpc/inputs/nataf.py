@@ -15,7 +15,8 @@ from rarehpc.inputs.marginals import Marginal
 from rarehpc.validation import unknown
 
 _DEGREE = 80
-_SCORES = np.linspace(-14, 14, 561)
+_LAST_SCORE = 14
+_NODES, _NODES_FOR_GAPS = 561, 14_001
 _ROUNDING = 1e-9
 _MATRIX_COPIES = 8
 
@@ -161,20 +162,28 @@ def _hermite_series(name: str, marginal: Marginal) -> Floats:
     """The standardised input in orthonormal Hermite polynomials of its score, from degree 1."""
     if marginal.is_discrete:
         raise InputError(f"{name} is discrete. Only continuous inputs can be correlated; leave it out.")
-    values = marginal(_SCORES)
-    coefficients = _hermite_quadrature() @ (values - values[len(values) // 2])
+    scores, rows = _hermite_quadrature(_NODES)
+    values = marginal(scores)
+    coefficients = rows @ (values - values[len(values) // 2])
     variance = float(coefficients @ coefficients)
     if not math.isclose(variance, marginal.variance, rel_tol=0.01):
-        raise InputError(
-            f"{name} has no finite variance, or too irregular a distribution to compute a Pearson correlation for. "
-            "Leave it out of the correlation, or give a rank_correlation."
-        )
+        # A gap between modes puts variance into degrees whose powers of a correlation vanish.
+        scores, rows = _hermite_quadrature(_NODES_FOR_GAPS)
+        values, weights = marginal(scores), np.exp(-(scores**2) / 2)
+        values = values - np.average(values, weights=weights)
+        coefficients, variance = rows @ values, float(np.average(values**2, weights=weights))
+        if not math.isclose(variance, marginal.variance, rel_tol=0.05) or coefficients @ coefficients < variance / 2:
+            raise InputError(
+                f"{name} has no finite variance, or too irregular a distribution to compute a Pearson correlation "
+                "for. Leave it out of the correlation, or give a rank_correlation."
+            )
     return coefficients / math.sqrt(variance)
 
 
 @cache
-def _hermite_quadrature() -> Floats:
-    """Rows of the trapezoidal rule, which unlike Gauss-Hermite also copes with a kink in the density."""
-    weights = np.exp(-(_SCORES**2) / 2)
+def _hermite_quadrature(nodes: int) -> tuple[Floats, Floats]:
+    """Scores, and rows of the trapezoidal rule, which unlike Gauss-Hermite also copes with a kink in the density."""
+    scores = np.linspace(-_LAST_SCORE, _LAST_SCORE, nodes)
+    weights = np.exp(-(scores**2) / 2)
     norms = np.sqrt(np.cumprod(np.arange(1.0, _DEGREE + 1)))
-    return np.polynomial.hermite_e.hermevander(_SCORES, _DEGREE).T[1:] * weights / weights.sum() / norms[:, None]
+    return scores, np.polynomial.hermite_e.hermevander(scores, _DEGREE).T[1:] * weights / weights.sum() / norms[:, None]

@@ -29,7 +29,7 @@ class Scores:
     """Of one input. Its correlations and its copula stay as they were given. Raises InputError if there are none."""
 
     def __init__(self, name: str, marginal: Marginal, variable: int, joint: Joint) -> None:
-        if marginal.steps:
+        if not marginal.has_smooth_density:
             raise InputError("it is discrete, or has an atom or a gap.")
         given, self._name, self.variable = marginal.distribution, name, variable
         mean, std = moments_of(given)

@@ -15,12 +15,30 @@ _Map = Callable[[Floats], Floats]
 
 
 def tail_from_density(logpdf: _Map, start: float, step: float) -> _Map | None:
-    """The map from |z| to x beyond `start`, or None if the density does not give one.
+    """The map from |z| to x beyond `start`, or None if the density does not give one."""
+    from scipy.interpolate import CubicHermiteSpline
+
+    if (knots := _integrated(logpdf, start, step)) is None:
+        return None
+    t, scores, slopes = knots
+    spline = CubicHermiteSpline(scores, t, slopes)
+    return lambda distance: start + step * np.sinh(spline(np.minimum(distance, scores[-1])))
+
+
+def knots_from_density(logpdf: _Map, start: float, step: float) -> tuple[Floats, Floats, Floats] | None:
+    """The same as a table: values of x from `start` outwards, their |z|, and |dz/dx|."""
+    if (knots := _integrated(logpdf, start, step)) is None:
+        return None
+    t, scores, slopes = knots
+    return start + step * np.sinh(t), scores, 1 / (slopes * abs(step) * np.cosh(t))
+
+
+def _integrated(logpdf: _Map, start: float, step: float) -> tuple[Floats, Floats, Floats] | None:
+    """Values of t, their |z|, and dt/d|z|.
 
     `step` has the tail's direction and rough scale. The density is integrated inwards over x = start + step sinh(t),
     which spans light and heavy tails alike.
     """
-    from scipy.interpolate import CubicHermiteSpline
 
     def log_density(t: Floats) -> Floats:
         values = logpdf(start + step * np.sinh(t)) + np.log(abs(step) * np.cosh(t))
@@ -38,6 +56,4 @@ def tail_from_density(logpdf: _Map, start: float, step: float) -> _Map | None:
     kept = np.logical_and.accumulate(is_usable)
     if kept.sum() < 2 or not 0 < scores[0] < TAIL_START:
         return None
-    spline = CubicHermiteSpline(scores[kept], t[kept], slopes[kept])
-    last = scores[kept][-1]
-    return lambda distance: start + step * np.sinh(spline(np.minimum(distance, last)))
+    return t[kept], scores[kept], slopes[kept]

@@ -20,7 +20,8 @@ class Truncated:
         self.mass = np.where(mass > 0, mass, np.nan)
 
     def __repr__(self) -> str:
-        return f"Truncated({self.parent.dist.name}, {self._low}, {self._high})"
+        name = self.parent.dist.name if hasattr(self.parent, "dist") else self.parent
+        return f"Truncated({name}, {self._low}, {self._high})"
 
     def support(self) -> tuple[Any, Any]:
         return self._low, self._high

@@ -135,7 +135,7 @@ def _find(base: Inputs, over: str) -> tuple[NamedInputs, str, int]:
         )
     choices = {name: (name, 0) for name, part in base.parts.items() if isinstance(part, float)}
     for name, part in base.parts.items():
-        if isinstance(part, Marginal) and not part.steps:
+        if isinstance(part, Marginal) and part.has_smooth_density:
             choices |= {f"{name}.{moment}": (name, number) for number, moment in enumerate(_MOMENTS)}
     if f"{over}.mean" in choices:
         raise InputError(f"over: {over} is random. Say what to vary: {over}.mean or {over}.std.")
