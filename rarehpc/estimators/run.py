@@ -17,19 +17,11 @@ from rarehpc.estimators.methods import Method
 from rarehpc.estimators.protocol import Estimate, Estimation, Past, Request, Trace
 from rarehpc.estimators.questions.options import Question
 from rarehpc.estimators.result import Result
+from rarehpc.estimators.status_warnings import DOUBTFUL_COV, large_cov_warning, status_warning
 from rarehpc.model.problem import Problem, Shape
 
-_DOUBTFUL_COV = 0.5
 _MOST_ROWS = 500  # of the course and the predictions in a result
 _SECOND_RUN = 10  # times the calls of the first, at most; with failed solves as safe, there may be no failure at all
-_EXPLANATIONS = {
-    "budget": "max_calls ran out before the method finished, so this is only what it had found by then.",
-    "no-failure": "No sample failed, so only the upper end of the interval says anything. Use more samples, "
-    "and check that g can be <= 0 and is not flat on the way there.",
-    "unconverged": "max_iterations ran out before the method converged, so do not rely on the estimate.",
-    "stalled": "The method stopped making progress, so do not rely on the estimate. Try another method.",
-}
-_WAY_OUT = 'Raise max_calls, or use the method "auto" with learn=True, which answers from a few hundred solves.'
 
 
 class Run:
@@ -94,31 +86,18 @@ class Run:
         estimate = yield from failed_solves.watch(call_limit.limit(method.start(shape, rng, trace), trace))
         return (yield from failed_solves.conclude(estimate, call_limit, as_safe))
 
-    def _explanation(self, status: str) -> str:
-        if status == "no-failure" and isinstance(self._method.options, Question):
-            return "No failure was found at some values, so only the upper ends of their intervals say anything."
-        if status != "budget":
-            return _EXPLANATIONS[status]
-        if self._method.learns(self._shape):
-            return "max_calls ran out before the CoV came down to rel_error."
-        if isinstance(self._method.options, Question):
-            return f"{_EXPLANATIONS[status]} Raise max_calls, or set learn=True."
-        return f"{_EXPLANATIONS[status]} {_WAY_OUT}"
-
     def result(
         self, problem: Problem | None = None, most_samples: int | None = None, with_details: bool = True
     ) -> Result:
         """With the `problem`, it also describes failure in that problem's units."""
         estimate, warnings = self._estimate, [*self._trace.past.warnings, *self._trace.warnings]
+        is_explained = bool(self._trace.warnings)
         if self.error is not None:
             warnings.insert(0, self.error)
-        elif estimate.status in _EXPLANATIONS:
-            warnings.insert(0, self._explanation(estimate.status))
-        elif estimate.cov > _DOUBTFUL_COV:
-            warnings.append(
-                f"The CoV is above {_DOUBTFUL_COV}, so the estimate gives only the order of magnitude. "
-                "Use more samples."
-            )
+        elif warning := status_warning(estimate.status, self._method, self._shape, is_explained):
+            warnings.insert(0, warning)
+        elif estimate.cov > DOUBTFUL_COV:
+            warnings.append(large_cov_warning(self._method.options, is_explained))
         options, history = self._method.options, self._trace.history
         if isinstance(options, Question):
             history = [*history, *options.answer(estimate.points)]

@@ -24,7 +24,7 @@ from rarehpc.estimators.protocol import (
     Trace,
     ask_distinct,
 )
-from rarehpc.estimators.uncertainty import check_chains, from_chains
+from rarehpc.estimators.uncertainty import check_acceptance, check_chain_count, from_chains, warn_too_rare
 from rarehpc.model.problem import Shape
 from rarehpc.sampling.density import add_dimensions
 from rarehpc.sampling.genealogy import Genealogy
@@ -80,8 +80,10 @@ class Subsets:
             is_finest = level == self._shape.finest
             if is_finest and coarser is None:
                 self._trace.so_far = self._conclude(population)
-                is_lost = self._genealogy.log_product < math.log(self._options.min_probability)
-                if subset.threshold == 0 or len(inside) == len(points) or is_lost:
+                if subset.threshold == 0 or len(inside) == len(points):
+                    return self._trace.so_far
+                if self._genealogy.log_product < math.log(self._options.min_probability):
+                    warn_too_rare(self._options.min_probability, self._trace)
                     return self._trace.so_far
 
             self._genealogy.multiply(log_weights)
@@ -111,7 +113,10 @@ class Subsets:
         chains = yield from self._sampler.run(subset, population[seeds], layout, self._rng)
         self._genealogy.descend(seeds[chains.seed_of])
         self._trace.history[-1]["acceptance"] = chains.acceptance
-        check_chains(self._seeds, chains.acceptance, 'Use more samples, with correlation = "adaptive".', self._trace)
+        check_chain_count(self._seeds, self._options.p0, self._trace)
+        is_adaptive = self._options.correlation == "adaptive"
+        advice = 'Use sis with kernel = "acs".' if is_adaptive else 'Set correlation = "adaptive".'
+        check_acceptance(chains.acceptance, advice, self._trace)
         return chains.population
 
     def _divide_by_overlap(self, coarser: Subset, population: Population, burn_in: int) -> Asking[bool]:
@@ -123,7 +128,7 @@ class Subsets:
         if overlap < _SMALL_OVERLAP:
             self._trace.warn(
                 f"The subsets of levels {coarser.level} and {coarser.level + 1} hardly overlap, which biases "
-                "the estimate. Raise burn_in, drop the coarser level, or use mlsis."
+                f"the estimate. Drop the levels below {coarser.level + 1}, or use mlsis."
             )
         if overlap == 0:
             return False

@@ -13,6 +13,7 @@ from rarehpc.sampling.genealogy import Genealogy
 Z95 = 1.959963984540054
 _LOWEST_ACCEPTANCE = 0.05
 _FEWEST_CHAINS = 10
+_ADVISED_CHAINS = 25  # the bias fades slowly, so the fewest are not enough to recommend
 
 
 def binomial(failures: int, samples: int) -> Estimate:
@@ -65,15 +66,26 @@ def from_chains(genealogy: Genealogy, points: Floats, log_weights: Floats, bound
     return with_failures(estimate, points, log_weights)
 
 
-def check_chains(chains: int, acceptance: float, advice: str, trace: Trace, components: int = 1) -> None:
+def check_chain_count(chains: int, per_sample: float, trace: Trace, components: int = 1) -> None:
+    """`per_sample` is the option that sets the number of chains, as a share of the samples."""
     if chains < _FEWEST_CHAINS * components:
         each = " per component" if components > 1 else ""
         trace.warn(
             f"With fewer than {_FEWEST_CHAINS} Markov chains{each} the estimate is biased, and further off than its "
-            "CoV says. Use more samples."
+            f"CoV says. Set samples = {math.ceil(_ADVISED_CHAINS * components / per_sample)} or more."
         )
+
+
+def check_acceptance(acceptance: float, advice: str, trace: Trace) -> None:
     if acceptance < _LOWEST_ACCEPTANCE:
         trace.warn(
             f"The Markov chains accepted fewer than {_LOWEST_ACCEPTANCE:.0%} of their moves in a step, so the "
             f"estimate may be further off than its CoV says. {advice}"
         )
+
+
+def warn_too_rare(min_probability: float, trace: Trace) -> None:
+    trace.warn(
+        f"The run gave up at min_probability = {min_probability:g}. Lower it, if g can be <= 0 at all and so small a "
+        "probability matters."
+    )

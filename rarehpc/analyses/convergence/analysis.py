@@ -9,13 +9,14 @@ from collections.abc import Mapping
 from dataclasses import asdict, dataclass
 from typing import Any
 
-from rarehpc.analyses.convergence.levels import LINES, LineOptions, OnEveryLevel
+from rarehpc.analyses.convergence.levels import LINES, LineOptions, OnEveryLevel, has_second_region
 from rarehpc.analyses.convergence.order import Trend, find_trend
 from rarehpc.analyses.estimate import estimate_on
 from rarehpc.bundled import canonical
 from rarehpc.cluster.pool import Pool
 from rarehpc.errors import InputError, RarehpcError
 from rarehpc.estimators.methods import find_method
+from rarehpc.estimators.status_warnings import to_lower_cov
 from rarehpc.model.problem import Problem, shape_of
 from rarehpc.validation import check
 
@@ -88,8 +89,9 @@ def study_convergence(
     plan = _plan(method, options or {})
     result = estimate_on(pool, problem, plan, seed)
     if result.status == "budget":
-        raise RarehpcError("max_calls ran out before every level was estimated. Raise it, or use fewer samples.")
+        raise RarehpcError("max_calls ran out before every level was estimated. Raise it.")
     sampled, form = (find_trend(*plan.found[name], refinement) for name in ("sampled", "form"))
+    suits_lines = any(map(math.isfinite, form.values)) and not has_second_region(result.warnings)
     spacing = f"Level 0 has h = {coarsest_h:g}, and each further level is {refinement:g} times finer."
     return Convergence(
         method=plan.name,
@@ -101,7 +103,7 @@ def study_convergence(
         calls_per_level=result.calls_per_level,
         gradient_calls=result.gradient_calls,
         assumptions=(spacing, *_THEORY, *[_ONE_CROSSING] * (plan.name == LINES)),
-        warnings=(*_doubts(sampled, form, dims, plan.name), *result.warnings),
+        warnings=(*_doubts(sampled, form, dims, _against_noise(plan, suits_lines)), *result.warnings),
     )
 
 
@@ -114,17 +116,21 @@ def _plan(method: str, options: Mapping[str, Any]) -> OnEveryLevel:
     return OnEveryLevel(chosen.name, chosen.options)
 
 
-def _doubts(sampled: Trend, form: Trend, dims: tuple[int, ...], method: str) -> list[str]:
+def _against_noise(plan: OnEveryLevel, suits_lines: bool) -> str:
+    advice = to_lower_cov(plan.options)
+    if plan.name == LINES:
+        return f"{advice} If the changes are as small as rounding errors, add coarser levels."
+    return f"{advice} Or leave out --method, so that the levels share their samples." if suits_lines else advice
+
+
+def _doubts(sampled: Trend, form: Trend, dims: tuple[int, ...], against_noise: str) -> list[str]:
     doubts = []
     if sampled.verdict == "too-few-levels":
         doubts.append(f"An order needs four levels, and this problem has {len(dims)}. Add finer ones.")
     elif sampled.verdict == "noise":
-        other = (
-            "add coarser levels" if method == LINES else "leave out --method, so that the levels share their samples"
-        )
         doubts.append(
             "Sampling noise hides the order: too few of the changes between levels stand out from their standard "
-            f"errors. Use more samples, or {other}."
+            f"errors. {against_noise}"
         )
     elif sampled.verdict == "pre-asymptotic":
         doubts.append(

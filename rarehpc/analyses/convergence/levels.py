@@ -1,6 +1,7 @@
 """FORM and a sampling estimate on every level of a problem, as one run of the request protocol."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -11,7 +12,7 @@ from rarehpc.analyses.convergence.lines import Lines
 from rarehpc.arrays import Floats
 from rarehpc.errors import RarehpcError
 from rarehpc.estimators.methods import Method
-from rarehpc.estimators.methods.form import DesignPointSearch, FirstOrderOptions, Tangent
+from rarehpc.estimators.methods.form import SECOND_REGION, DesignPointSearch, FirstOrderOptions, Tangent
 from rarehpc.estimators.protocol import Asking, Estimate, Estimation, Options, Samples, Trace
 from rarehpc.model.problem import Shape
 
@@ -63,8 +64,13 @@ def _design_point(shape: Shape, trace: Trace) -> Asking[Tangent | None]:
     own = Trace()
     _, tangent = yield from DesignPointSearch(shape, options, own).run()
     for warning in own.warnings if tangent else []:
-        trace.warn(f"FORM: {warning}")
+        finding = warning.partition(". ")[0]  # FORM's advice is for a run of its own; here it is always included
+        trace.warn(f"FORM: {finding}.")
     return tangent
+
+
+def has_second_region(warnings: Sequence[str]) -> bool:
+    return f"FORM: {SECOND_REGION}" in warnings
 
 
 def _first_order(tangents: list[Tangent | None]) -> Noisy:
@@ -90,6 +96,8 @@ def _along_lines(
     values = by_line.mean(axis=1)
     spread = (by_line - values[:, None]) / math.sqrt(count * (count - 1))
 
+    if has_second_region(trace.warnings):
+        trace.warn("The lines lead to one design point, and may leave out FORM's second region. Use --method sus.")
     if (yield from lines.overlooked(shape.finest, shape.dim)) > _NEGLIGIBLE_SHARE * values[-1]:
         trace.warn("g also fails opposite the design point, which line sampling leaves out. Use --method sus.")
     if np.linalg.norm(spread[-1] / values[-1]) > _DOUBTFUL_COV:

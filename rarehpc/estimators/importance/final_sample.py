@@ -19,16 +19,40 @@ _FEWEST_EFFECTIVE = 25
 _HEAVY_TAIL = 0.7  # Vehtari, Simpson, Gelman, Yao and Gabry, "Pareto smoothed importance sampling"
 _HARMLESS_SHARE = 0.02  # of the largest weight in the estimate
 _WITNESSES_PER_STEP = 50
+_USUAL_STEPS = 100
 
 
 class AdaptiveOptions(Options):
     samples: Samples = 1000
-    max_steps: Annotated[int, Field(ge=1)] = 100
+    max_steps: Annotated[int, Field(ge=1)] = _USUAL_STEPS
+
+    @property
+    def has_few_steps(self) -> bool:
+        return self.max_steps < _USUAL_STEPS
+
+    @property
+    def advice_on_stopping(self) -> str:
+        """A search that has not arrived after the usual number of steps gains nothing from more."""
+        return "Raise max_steps, or use sus." if self.has_few_steps else "Use sus."
+
+    @property
+    def for_several_regions(self) -> str:
+        """The settings with which the method follows several failure regions. Empty if there are none to change."""
+        return ""
+
+    @property
+    def advice_on_weights(self) -> str:
+        several = self.for_several_regions and f" If it fails in several, set {self.for_several_regions}."
+        return f"Use sis or sus. More samples may be enough if g fails in one region.{several}"
 
 
 class FittingOptions(AdaptiveOptions):
     components: Components = 1
     min_probability: Fraction = 1e-30
+
+    @property
+    def for_several_regions(self) -> str:
+        return "components to their number" if self.components == 1 else ""
 
 
 @dataclass(frozen=True)
@@ -54,20 +78,20 @@ def mean_of(log_weights: Floats) -> Estimate:
 class ImportanceSampler:
     """Draws the batches of one run, keeps `trace.so_far` current, and judges the last batch."""
 
-    def __init__(self, shape: Shape, samples: int, rng: Generator, trace: Trace) -> None:
-        self._shape, self._samples, self._rng, self._trace = shape, samples, rng, trace
+    def __init__(self, shape: Shape, options: AdaptiveOptions, rng: Generator, trace: Trace) -> None:
+        self._shape, self._options, self._rng, self._trace = shape, options, rng, trace
         self._witnesses = [np.empty((0, shape.dim))]
         self.plain = Estimate(math.nan)  # Monte Carlo, from the first batch
 
     def draw_prior(self, count: int | None = None) -> Asking[Batch]:
-        points = self._rng.standard_normal((count or self._samples, self._shape.dim))
+        points = self._rng.standard_normal((count or self._options.samples, self._shape.dim))
         batch = Batch(points, (yield from self.evaluate(points)), np.zeros(len(points)))
         counted = binomial(int(np.sum(batch.values <= 0)), len(points))
         self.plain = self._trace.so_far = with_failures(counted, points, batch.log_weights)
         return batch
 
     def draw(self, density: Density, count: int | None = None) -> Asking[Batch]:
-        points = density.sample(count or self._samples, self._rng)
+        points = density.sample(count or self._options.samples, self._rng)
         batch = Batch(points, (yield from self.evaluate(points)), log_likelihood_ratio(density, points))
         self.note(batch)
         return batch
@@ -92,7 +116,7 @@ class ImportanceSampler:
         """For a first batch that meets the stopping rule already. Lucky ones do so more often, so it cannot count."""
         share = self.plain.probability
         if 0 < share < 1:
-            yield from self.draw_prior(max(self._samples, math.ceil(_FEWEST_EFFECTIVE / share)))
+            yield from self.draw_prior(max(self._options.samples, math.ceil(_FEWEST_EFFECTIVE / share)))
         return self.plain
 
     def conclude(self, density: Density, batch: Batch, log_weights: Floats | None = None) -> Estimate:
@@ -104,7 +128,7 @@ class ImportanceSampler:
         size, index = effective_size(log_weights), tail_index(log_weights)
         self._trace.step("estimate", samples=len(log_weights), effective_size=size, tail_index=index)
 
-        advice = 'Use more samples or components, or "sis" or "sus".'
+        advice = self._options.advice_on_weights
         if size < _FEWEST_EFFECTIVE:
             self._trace.warn(
                 f"The estimate rests on fewer than {_FEWEST_EFFECTIVE} effective samples, so it may be further off "

@@ -63,7 +63,7 @@ class _Consensus:
 
 
 def consensus_based(shape: Shape, options: ConsensusOptions, rng: Generator, trace: Trace) -> Estimation:
-    sampler, indicator = ImportanceSampler(shape, options.samples, rng, trace), INDICATORS[options.indicator]
+    sampler, indicator = ImportanceSampler(shape, options, rng, trace), INDICATORS[options.indicator]
     batch = yield from sampler.draw_prior()
     unit = _spread(batch.values)
     if unit == 0 or weight_cov(batch.log_weights) <= options.target_cov:

@@ -11,6 +11,7 @@ from numpy.random import Generator
 from rarehpc.estimators.importance.final_sample import FittingOptions, ImportanceSampler
 from rarehpc.estimators.protocol import Estimation, Fraction, Trace
 from rarehpc.estimators.smoothing import Smoothing, SmoothingOptions
+from rarehpc.estimators.uncertainty import warn_too_rare
 from rarehpc.model.problem import Shape
 from rarehpc.sampling.mixtures import Family, fit_density
 from rarehpc.sampling.tempering import kept_count, next_threshold
@@ -28,7 +29,7 @@ class ImprovedOptions(SmoothingOptions):
 
 def cross_entropy(shape: Shape, options: CrossEntropyOptions, rng: Generator, trace: Trace) -> Estimation:
     """(2.12): each density is fitted to the share `p0` of the samples that lies nearest to failure."""
-    sampler = ImportanceSampler(shape, options.samples, rng, trace)
+    sampler = ImportanceSampler(shape, options, rng, trace)
     batch = yield from sampler.draw_prior()
     elite = kept_count(options.p0 * options.samples, options.samples)
     fit = None
@@ -39,7 +40,10 @@ def cross_entropy(shape: Shape, options: CrossEntropyOptions, rng: Generator, tr
         trace.step("threshold", threshold=threshold, weight_cov=weight_cov(log_weights))
         if threshold == 0 and fit is None:
             return (yield from sampler.count_afresh())
-        if threshold > 0 and (inside.all() or log_mean(log_weights) < math.log(options.min_probability)):
+        if threshold > 0 and inside.all():
+            break
+        if threshold > 0 and log_mean(log_weights) < math.log(options.min_probability):
+            warn_too_rare(options.min_probability, trace)
             break
         fit = fit_density(batch.points, log_weights, options.family, options.components, rng, fit)
         density = fit.defensive()
@@ -51,7 +55,7 @@ def cross_entropy(shape: Shape, options: CrossEntropyOptions, rng: Generator, tr
 
 def improved_cross_entropy(shape: Shape, options: ImprovedOptions, rng: Generator, trace: Trace) -> Estimation:
     """(2.14): each density is fitted to all samples, weighted by a smooth indicator."""
-    sampler, smoothing = ImportanceSampler(shape, options.samples, rng, trace), Smoothing(options, trace)
+    sampler, smoothing = ImportanceSampler(shape, options, rng, trace), Smoothing(options, trace)
     batch = yield from sampler.draw_prior()
     if smoothing.is_sharp(batch):
         return (yield from sampler.count_afresh())

@@ -37,9 +37,15 @@ class KalmanOptions(AdaptiveOptions):
             raise ValueError('bandwidth belongs to covariance = "local". Set that, or remove bandwidth.')
         return self
 
+    @property
+    def for_several_regions(self) -> str:
+        if self.covariance == "global":  # the ensemble then follows one region, whatever is fitted to it
+            return 'covariance = "adaptive", and components to their number'
+        return "components to their number" if self.components == 1 else ""
+
 
 def ensemble_kalman(shape: Shape, options: KalmanOptions, rng: Generator, trace: Trace) -> Estimation:
-    sampler = ImportanceSampler(shape, options.samples, rng, trace)
+    sampler = ImportanceSampler(shape, options, rng, trace)
     first = yield from sampler.draw_prior()
     points, values = first.points, first.values
     if _has_arrived(values, options.target_cov):
@@ -64,7 +70,7 @@ def ensemble_kalman(shape: Shape, options: KalmanOptions, rng: Generator, trace:
     if not _has_arrived(values, options.target_cov):
         trace.warn(
             "The ensemble stopped before enough of it had failed, so it may have missed a failure region. "
-            "Raise max_steps or target_cov, or change covariance."
+            f"{options.advice_on_stopping}"
         )
     density = fit_density(points, np.zeros(len(points)), options.family, options.components, rng).defensive()
     return sampler.conclude(density, (yield from sampler.draw(density)))

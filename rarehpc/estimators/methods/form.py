@@ -21,6 +21,9 @@ from rarehpc.estimators.protocol import Asking, Estimate, Estimation, Fraction, 
 from rarehpc.estimators.systems import OfComponent, combine_components
 from rarehpc.model.problem import Shape
 
+SECOND_REGION = (
+    "g also changes sign at about the same distance in another direction, which one design point cannot account for."
+)
 _FIRST_REACH = 5.0  # of a step; models tend to break down far out in the tails
 _HALVINGS = 20
 _CHECK_STEP = 0.05
@@ -137,7 +140,7 @@ class DesignPointSearch:
         if found is None or status != "unconverged":
             self._trace.warn(
                 "No design point was found: g is flat, infinite or rough on the way, or never reaches 0. "
-                "Use a sampling method, give a start near failure, or a larger gradient_step if g is noisy."
+                "Use auto or, if g is smooth near failure, give a start there."
             )
             return Estimate(math.nan, status="stalled"), None
         return found.estimate(status), None
@@ -157,7 +160,7 @@ class DesignPointSearch:
         if noise > _DOUBTFUL_NOISE:
             self._trace.warn(
                 f"g is so noisy that beta is uncertain by {3 * noise:.1g} or more. Give the deck and the output more "
-                "digits, tighten the solver's tolerance, or use a sampling method."
+                "digits, tighten the solver's tolerance, or use auto."
             )
 
     def _evaluate(self, point: Floats) -> Asking[float]:
@@ -237,10 +240,7 @@ class DesignPointSearch:
         points = (abs(found.beta) + _RIVAL_MARGIN) * directions
         points = np.unique(points[points @ towards < abs(found.beta) / 2], axis=0)
         if np.any(((yield Request(points, self._shape.finest)) <= 0) != (at_origin <= 0)):
-            self._trace.warn(
-                "g also changes sign at about the same distance in another direction, which one design point "
-                "cannot account for. Use a sampling method."
-            )
+            self._trace.warn(f"{SECOND_REGION} Use auto.")
 
 
 def _quadratic_step(here: Tangent, updates: list[tuple[Floats, Floats]]) -> tuple[Floats, float]:

@@ -20,13 +20,14 @@ from rarehpc.model.problem import Shape
 from rarehpc.sampling.density import log_prior
 from rarehpc.sampling.low_rank import leading_directions
 from rarehpc.sampling.mixtures import Mixture, fit_density
-from rarehpc.sampling.weights import normalize
+from rarehpc.sampling.weights import normalize, weight_cov
 
 _NEGLIGIBLE = 1e-3  # the share of (4.7) that is not worth its gradients
 _SMALLEST_REFINEMENT = 50
 _LARGEST_REFINEMENT = 5000
 _MOST_REFINED = 100_000
 _KEPT_SAMPLES = 1000
+_POOR_WEIGHT_COV = 10.0  # below it, the density is as good as a fit gets, and only more draws lower the CoV
 
 
 class FailureInformedOptions(SmoothingOptions, GradientOptions):
@@ -53,7 +54,7 @@ class _Reduced:
 
 
 def failure_informed(shape: Shape, options: FailureInformedOptions, rng: Generator, trace: Trace) -> Estimation:
-    sampler, smoothing = ImportanceSampler(shape, options.samples, rng, trace), Smoothing(options, trace)
+    sampler, smoothing = ImportanceSampler(shape, options, rng, trace), Smoothing(options, trace)
     batch = yield from sampler.draw_prior()
     if smoothing.is_sharp(batch) and sampler.plain.cov <= options.rel_error:
         return (yield from sampler.count_afresh())
@@ -73,7 +74,7 @@ def failure_informed(shape: Shape, options: FailureInformedOptions, rng: Generat
         density = _Reduced(basis, fit.defensive())
         batch = yield from sampler.draw(density)
         if smoothing.is_sharp(batch):
-            return sampler.conclude(density, *(yield from _refine(sampler, density, batch, options.rel_error, trace)))
+            return sampler.conclude(density, *(yield from _refine(sampler, density, batch, options, trace)))
     return sampler.give_up()
 
 
@@ -95,18 +96,20 @@ def _weighted_gradients(
 
 
 def _refine(
-    sampler: ImportanceSampler, density: _Reduced, batch: Batch, rel_error: float, trace: Trace
+    sampler: ImportanceSampler, density: _Reduced, batch: Batch, options: FailureInformedOptions, trace: Trace
 ) -> Asking[tuple[Batch, Floats]]:
     """Algorithm 4.2. Returns the first samples, and the weights of all.
 
     Each request is as large as the CoV so far asks for, so that workers have enough to share.
     """
-    log_weights = batch.log_weights
+    log_weights, rel_error = batch.log_weights, options.rel_error
     while (estimate := mean_of(log_weights)).cov > rel_error:
         trace.so_far = with_failures(estimate, batch.points, batch.log_weights)
         drawn = len(log_weights)
         if drawn >= _MOST_REFINED:
-            trace.warn(f"rel_error = {rel_error} was not reached with {drawn} samples. Raise samples or components.")
+            is_poor_fit = weight_cov(log_weights) > _POOR_WEIGHT_COV
+            advice = options.advice_on_weights if is_poor_fit else "Use auto with this rel_error."
+            trace.warn(f"rel_error = {rel_error} was not reached with {drawn} samples, where refinement ends. {advice}")
             break
         missing = math.ceil(drawn * min(estimate.cov / rel_error, 2) ** 2) - drawn
         count = max(min(missing, drawn, _LARGEST_REFINEMENT), _SMALLEST_REFINEMENT)

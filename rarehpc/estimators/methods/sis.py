@@ -26,7 +26,7 @@ from rarehpc.estimators.protocol import (
     Trace,
     ask_distinct,
 )
-from rarehpc.estimators.uncertainty import check_chains, from_chains
+from rarehpc.estimators.uncertainty import check_acceptance, check_chain_count, from_chains, warn_too_rare
 from rarehpc.model.problem import Shape
 from rarehpc.sampling.density import add_dimensions
 from rarehpc.sampling.genealogy import Genealogy
@@ -134,7 +134,7 @@ class _Sequence:
         if options.kernel == "acs" and 1 / options.seed_fraction + options.burn_in < _SHORTEST_CHAIN:
             trace.warn(
                 "Chains this short hardly leave their seeds, so the estimate may be further off than its CoV says. "
-                "Use a smaller seed_fraction, or burn_in."
+                f"Set seed_fraction = 0.1, or burn_in = {_SHORTEST_CHAIN - 1}."
             )
         self._most_steps = _STEPS_AT_COV_1 / min(options.target_cov, 1)
 
@@ -185,6 +185,8 @@ class _Sequence:
         if weight_cov(self._optimal_log_weights()) <= options.target_cov:
             return None
         if self._genealogy.log_product < math.log(options.min_probability):
+            if self._target.level == self._shape.finest:
+                warn_too_rare(options.min_probability, self._trace)
             return None
         present = self._target.log_factor(g)
         return next_sigma(g, self._target.sigma, lambda s: log_smooth_indicator(g, s) - present, options.target_cov)
@@ -229,7 +231,8 @@ class _Sequence:
             return False
         self._trace.warn(
             f"The estimate is that of level {self._target.level}, not the finest, since the next level changed "
-            "the weights by less than level_tolerance. The CoV leaves that difference out."
+            "the weights by less than level_tolerance. The CoV leaves that difference out. Set level_tolerance = 0 "
+            "to go on to the finest."
         )
         return True
 
@@ -257,7 +260,9 @@ class _Sequence:
             if fine.sigma < math.inf:  # the prior is the same on every level
                 self._population = yield from self._move(fine, self._population, step * log_ratios)
             return True
-        self._trace.warn(f"Level {fine.level} is too unlike level {coarse.level} to bridge to. Drop the coarser one.")
+        self._trace.warn(
+            f"Level {fine.level} is too unlike level {coarse.level} to bridge to. Drop the levels below {fine.level}."
+        )
         return False
 
     def _move(self, target: _Tempered | _Bridge, population: Population, log_weights: Floats) -> Asking[Population]:
@@ -279,7 +284,8 @@ class _Sequence:
             self._is_stuck = chains.acceptance < _STUCK_ACCEPTANCE
         self._genealogy.descend(seeds[chains.seed_of])
         self._trace.history[-1] |= {"weight_cov": weight_cov(log_weights), "acceptance": chains.acceptance}
-        advice = 'Use more samples, more components, or kernel = "acs".'
         components = 1 if self._proposals is None or options.components == "auto" else options.components
-        check_chains(len(seeds), chains.acceptance, advice, self._trace, components)
+        check_chain_count(len(seeds), options.seed_fraction, self._trace, components)
+        advice = "Lower target_cov." if options.kernel == "acs" else 'Set kernel = "acs".'
+        check_acceptance(chains.acceptance, advice, self._trace)
         return chains.population

@@ -43,7 +43,7 @@ def _corrected(estimate: Estimate, found: Tangent | None, shape: Shape, step: fl
     hessian = yield from _tangential_hessian(found, shape, math.sqrt(step))
     refusal = replace(estimate, probability=math.nan, status="stalled")
     if not np.isfinite(hessian).all():
-        trace.warn("g is infinite beside the design point, so it has no curvatures there. Use form, or sampling.")
+        trace.warn("g is infinite beside the design point, so it has no curvatures there. Use form, or auto.")
         return refusal
     curvatures = np.linalg.eigvalsh(hessian / found.slope)
     trace.step("curvatures", curvatures=curvatures, first_order=estimate.probability)
@@ -53,14 +53,14 @@ def _corrected(estimate: Estimate, found: Tangent | None, shape: Shape, step: fl
     log_factor = _log_correction(distance * outward)
     log_beyond = float(log_ndtr(-distance)) + log_factor
     if log_beyond >= 0:
-        trace.warn("The surface bends towards the origin too sharply for Breitung's formula. Use a sampling method.")
+        trace.warn("The surface bends towards the origin too sharply for Breitung's formula. Use auto.")
         return refusal
     # The formula of Hohenbichler and Rackwitz has phi(beta) / Phi(-beta) for beta, and the same limit.
     hazard = math.sqrt(2 / math.pi) / erfcx(distance / math.sqrt(2))
     if abs(_log_correction(hazard * outward) - log_factor) > _DOUBTFUL_CHANGE:
         trace.warn(
             "Breitung's formula holds for large beta. At this beta and these curvatures it may be off by more "
-            f"than {_DOUBTFUL_CHANGE:.0%}. Check it with a sampling method."
+            f"than {_DOUBTFUL_CHANGE:.0%}. Check it with auto."
         )
     return replace(estimate, probability=math.exp(log_beyond) if found.beta >= 0 else -math.expm1(log_beyond))
 

@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import rarehpc as rh
-from rarehpc.estimators.importance.final_sample import Batch, ImportanceSampler
+from rarehpc.estimators.importance.final_sample import AdaptiveOptions, Batch, ImportanceSampler
 from rarehpc.estimators.protocol import Trace
 from rarehpc.model.problem import Shape
 from rarehpc.sampling.gaussian import Gaussian
@@ -36,7 +36,7 @@ def test_equal_or_few_weights_have_no_tail_index(log_weights):
 )
 def test_doubtful_weights_are_named(weights, words):
     trace, rng = Trace(), np.random.default_rng(1)
-    sampler = ImportanceSampler(Shape((1,), (1.0,), (False,)), 1000, rng, trace)
+    sampler = ImportanceSampler(Shape((1,), (1.0,), (False,)), AdaptiveOptions(), rng, trace)
     batch = Batch(rng.standard_normal((1000, 1)), -np.ones(1000), np.log(1e-6 * weights))
     estimate = sampler.conclude(Gaussian(np.zeros(1), np.eye(1)), batch)
     assert estimate.probability == pytest.approx(1e-6 * weights.mean())
