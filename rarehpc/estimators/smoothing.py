@@ -12,6 +12,7 @@ import numpy as np
 from rarehpc.arrays import Floats
 from rarehpc.estimators.importance.final_sample import Batch, FittingOptions
 from rarehpc.estimators.protocol import Positive, Trace
+from rarehpc.estimators.uncertainty import warn_too_rare
 from rarehpc.sampling.indicators import INDICATORS, IndicatorName
 from rarehpc.sampling.tempering import is_blind, kept_count, next_sigma, next_threshold
 from rarehpc.sampling.weights import log_indicator, log_mean, weight_cov
@@ -55,7 +56,10 @@ class Smoothing:
             self._trace.step("smooth", sigma=sigma)
         log_weights = self._log_weights(batch, self._sigma)
         self._trace.history[-1]["weight_cov"] = weight_cov(log_weights)
-        return log_weights if log_mean(log_weights) >= math.log(self._options.min_probability) else None
+        if log_mean(log_weights) >= math.log(self._options.min_probability):
+            return log_weights
+        warn_too_rare(self._options.min_probability, self._trace)
+        return None
 
     def slopes(self, g: Floats) -> Floats:
         """Minus the derivative of the indicator's logarithm (5.1), at finite values of g."""
