@@ -62,6 +62,11 @@ class Driver:
         self._replay: defaultdict[int, list[Entry]] = defaultdict(list)
         for entry in self._memory.journal.take_replay(self._memory.owner) if self._memory else []:
             self._replay[entry.request].append(entry)
+        # From that request on, solves without a value are made again: an outage may be why the run was stopped.
+        with_value = (
+            one.request for entries in self._replay.values() for one in entries if np.isfinite(one.values).any()
+        )
+        self._last_with_value = max(with_value, default=0)
         self._advance(None)
 
     def _advance(self, values: Floats | None) -> None:
@@ -109,15 +114,15 @@ class Driver:
     def _recall_journal(self, memory: Memory) -> bool:
         """Returns whether the run can go on."""
         entries = self._replay.pop(self._number, [])
-        if not all(entry.matches(self._request) for entry in entries):
+        # Those without a value may have been asked for in an outage, on a path that the run no longer takes.
+        if not all(entry.matches(self._request) for entry in entries if np.isfinite(entry.values).any()):
             memory.journal.erase(memory.owner)
             memory.say(f"no longer asks for the points in its journal, {_CAUSE}. It starts again.")
             return False
-        for entry in entries:
-            if memory.account.ended_in_error and np.isnan(entry.values).any():
-                continue
-            values = entry.values.reshape(entry.rows, -1) if self._values.ndim > 1 else entry.values
-            self._place(np.arange(entry.start, entry.start + entry.rows), values, entry.seconds)
+        for entry in (entry for entry in entries if entry.matches(self._request)):
+            rows, values = np.arange(entry.start, entry.start + entry.rows), entry.values.reshape(entry.rows, -1)
+            is_kept = np.isfinite(values).all(axis=1) | (self._number < self._last_with_value)
+            self._place(rows[is_kept], values[is_kept] if self._values.ndim > 1 else values[is_kept, 0], entry.seconds)
         return True
 
     def _recall_solves(self, memory: Memory) -> bool:
@@ -125,7 +130,7 @@ class Driver:
         account, had_strayed = memory.account, memory.account.has_strayed
         for recalled in account.recall(self._number, self._request):
             self._place(recalled.rows, recalled.values, recalled.seconds)
-        cause = "since solves that failed now have values" if account.ended_in_error else _CAUSE
+        cause = _CAUSE if self.case.method_digest is None else "as after an edit of its method"
         if account.has_strayed and self.case.learns:
             memory.say(f"asks for other points than before, {cause}. It goes on from all the solves that it has.")
             account.begin_attempt()

@@ -112,10 +112,16 @@ class Engine:
     def _work(self, case: Case) -> Repeat:
         if case.seed is not None:
             return Repeat(case.method, case.seed, case.key, None, None, case.keeps_solves, case.past)
-        first = case.earlier[0].key if case.earlier else case.key
         job, is_detailed = self._job, len(self._job.cases) <= _MOST_DETAILED_CASES
         return Repeat(
-            case.method, job.seed, case.key, first, job.keep_samples, case.keeps_solves, case.past, is_detailed
+            case.method,
+            job.seed,
+            case.key,
+            case.stream_key,
+            job.keep_samples,
+            case.keeps_solves,
+            case.past,
+            is_detailed,
         )
 
     def _new_run(self, repetition: Repetition, account: Account) -> Run:

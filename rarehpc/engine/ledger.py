@@ -1,7 +1,8 @@
 """The kept solves of each repetition: adding to them, and answering its requests from them."""
 
+import math
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, lru_cache
 
 import numpy as np
@@ -15,6 +16,7 @@ from rarehpc.model.portable import Model
 from rarehpc.model.system import stack_components
 from rarehpc.store.solves import (
     ATTEMPT,
+    ERROR,
     HEAD,
     LEVEL,
     REPETITION,
@@ -33,6 +35,10 @@ from rarehpc.store.table import Table, widened
 _CACHED_CHUNKS = 8
 _SAME_POINT = 1e-7  # in standard deviations; a replay on another processor rounds differently
 
+# By the key of a case and the number of a repetition: for each case whose solves it rests on, among how many rows of
+# that one's table the solves without a value are set aside.
+SetAside = dict[str, dict[str, dict[str, int]]]
+
 
 @dataclass(frozen=True)
 class _Span:
@@ -42,6 +48,7 @@ class _Span:
     chunk: int
     requests: range
     last_attempt: int
+    set_aside: float = 0  # the rows of the table among which those without a value no longer count
 
 
 @dataclass(frozen=True)
@@ -57,20 +64,17 @@ class Ledger:
     """Of a whole store. It holds a few chunks at a time, so memory does not grow with the solves."""
 
     def __init__(
-        self, stored: Mapping[int, CaseSolves], places: Mapping[str, int], errors: np.ndarray, writer: SolveWriter
+        self, stored: Mapping[int, CaseSolves], places: Mapping[str, int], set_aside: SetAside, writer: SolveWriter
     ) -> None:
-        """`errors` marks the rows of the store whose last run ended in an error."""
-        self._stored, self._places, self._errors, self._writer = stored, places, errors, writer
+        self._stored, self._places, self._set_aside, self._writer = stored, places, set_aside, writer
         self.chunk: Callable[[Table, int], Floats] = lru_cache(_CACHED_CHUNKS)(Table.chunk)
         self._index = cache(self._make_index)
-        self._columns = cache(_columns)
+        self._columns = cache(table_columns)
 
     def account(self, case: Case, number: int) -> "Account":
-        keys = [*(earlier.key for earlier in case.earlier), case.key]
-        values = [self._spans(key, number, of_gradients=False) for key in keys]
-        gradients = [span for key in keys for span in self._spans(key, number, of_gradients=True)]
-        ended_in_error = any(self._errors[self._places[key], number] for key in keys)
-        return Account(self, case, number, values, gradients, ended_in_error)
+        values = [self._spans(case, key, number, of_gradients=False) for key in case.keys]
+        gradients = [span for key in case.keys for span in self._spans(case, key, number, of_gradients=True)]
+        return Account(self, case, number, values, gradients)
 
     def write(self, case: Case, head: tuple[int, int, int], request: Request, start: int, solved: Solved) -> None:
         """`head` has the repetition, its attempt, and the number of the request."""
@@ -92,11 +96,14 @@ class Ledger:
         rows = np.hstack([first, points, solved.inputs, last])
         self._writer.add(self._places[case.key], request.gradient, columns, rows, solved.errors)
 
-    def _spans(self, key: str, number: int, of_gradients: bool) -> list[_Span]:
+    def _spans(self, case: Case, key: str, number: int, of_gradients: bool) -> list[_Span]:
+        """A gradient without a value is always asked for again."""
         solves = self._stored.get(self._places[key])
         if solves is None:
             return []
-        return self._index(solves.gradients if of_gradients else solves.values).get(number, [])
+        set_aside = math.inf if of_gradients else rows_set_aside(self._set_aside, case, number, key)
+        spans = self._index(solves.gradients if of_gradients else solves.values).get(number, [])
+        return [replace(span, set_aside=set_aside) for span in spans]
 
     def _make_index(self, table: Table) -> dict[int, list[_Span]]:
         index: dict[int, list[_Span]] = {}
@@ -115,6 +122,10 @@ class Account:
 
     A run that learns may ask for other points on another processor. It then begins a new attempt, which is handed
     all solves of the attempts before. Each row names its attempt, so that the new one can be replayed in its turn.
+
+    Points that were chosen after an outage rest on its missing values. Once those are made up for, the run takes the
+    path that it would have taken without the outage, and solves what is new on it. A new attempt would not do: the
+    budget may be spent, and the error bar needs fresh solves.
     """
 
     def __init__(
@@ -124,12 +135,11 @@ class Account:
         number: int,
         values: list[list[_Span]],
         gradients: list[_Span],
-        ended_in_error: bool,
     ) -> None:
         self._ledger, self._case, self._number, self._spans_by_case = ledger, case, number, values
         self._values, self._gradients = [span for of_case in values for span in of_case], gradients
         self.attempt = max((span.last_attempt for span in self._values + self._gradients), default=0)
-        self.ended_in_error = ended_in_error  # its failed solves then get another chance: a licence may be back
+        self._outage_from = self._first_set_aside()
         self.has_strayed = False  # whether it has asked for other points than the kept ones
 
     @property
@@ -145,7 +155,7 @@ class Account:
         return Past(goals, case.past.known, tuple(self._paid()), case.past.warnings)
 
     def begin_attempt(self) -> None:
-        self.attempt, self.has_strayed = self.attempt + 1, False
+        self.attempt, self.has_strayed, self._outage_from = self.attempt + 1, False, math.inf
 
     def add(self, number: int, request: Request, start: int, solved: Solved) -> None:
         self._ledger.write(self._case, (self._number, self.attempt, number), request, start, solved)
@@ -159,18 +169,26 @@ class Account:
             places = rows[:, ROW].astype(np.intp)
             gaps = np.abs(rows[:, len(HEAD) : len(HEAD) + dim] - request.points[np.minimum(places, count - 1)])
             is_same = (places < count) & (rows[:, LEVEL] == request.level) & (gaps <= _SAME_POINT).all(axis=1)
-            self.has_strayed |= not is_same.all()
+            self.has_strayed |= number <= self._outage_from and not is_same.all()
             answers = rows[:, -shape.dim :][:, :dim] if request.gradient else components_of(rows, span.table)
-            if self.ended_in_error or not request.tolerant:
+            if not request.tolerant:
                 is_same &= ~np.isnan(answers).all(axis=1)
             if is_same.any():
                 values = as_asked(answers[is_same], request, shape)
                 yield Recalled(places[is_same], values, float(rows[is_same, SECONDS].sum()))
 
-    def _rows(self, span: _Span, attempts: range, request: int | None = None) -> Floats:
+    def _rows(self, span: _Span, attempts: range, request: int | None = None, set_aside: bool = False) -> Floats:
         rows = self._ledger.chunk(span.table, span.chunk)
+        is_early = span.table.first_row(span.chunk) + np.arange(len(rows)) < span.set_aside
         is_wanted = (rows[:, REPETITION] == self._number) & np.isin(rows[:, ATTEMPT], attempts)
+        is_wanted &= (is_early & ~np.isnan(rows[:, ERROR])) == set_aside
         return rows[is_wanted if request is None else is_wanted & (rows[:, REQUEST] == request)]
+
+    def _first_set_aside(self) -> float:
+        """The number of the first request of this attempt that has such a solve."""
+        attempt = range(self.attempt, self.attempt + 1)
+        blocks = (self._rows(span, attempt, set_aside=True) for span in self._values if span.set_aside)
+        return min((rows[:, REQUEST].min() for rows in blocks if len(rows)), default=math.inf)
 
     def _paid(self) -> Iterator[Solves]:
         blocks = [(self._rows(span, range(self.attempt)), span) for span in self._values]
@@ -178,12 +196,17 @@ class Account:
             return
         components = stack_components([components_of(rows, span.table) for rows, span in blocks])
         heads = np.concatenate([rows[:, : len(HEAD) + self._case.model.shape.dim] for rows, _ in blocks])
-        # Of a solve that failed and was tried again, only the last try.
+        # Of a solve that had no value and was tried again, only the last try.
         _, from_end = np.unique(heads[::-1, [ATTEMPT, REQUEST, ROW]], axis=0, return_index=True)
         heads, components = heads[::-1][from_end], components[::-1][from_end]
         for level, dim in enumerate(self._case.model.shape.dims):
             if (is_on_level := heads[:, LEVEL] == level).any():
                 yield Solves(heads[is_on_level, len(HEAD) : len(HEAD) + dim], level, components[is_on_level])
+
+
+def rows_set_aside(set_aside: SetAside, case: Case, number: int, key: str) -> int:
+    """For one repetition of a case, in the table of the case `key`."""
+    return max(set_aside.get(owner, {}).get(str(number), {}).get(key, 0) for owner in case.keys)
 
 
 def components_of(rows: Floats, table: Table) -> Floats:
@@ -194,7 +217,7 @@ def components_of(rows: Floats, table: Table) -> Floats:
     return np.where(np.isnan(components).all(axis=1, keepdims=True), rows[:, [G]], components)
 
 
-def _columns(model: Model) -> list[str]:
+def table_columns(model: Model) -> list[str]:
     inputs = InputColumns(model.problem)
     points = [f"_u[{index}]" for index in range(model.shape.dim)]
     for name, index in inputs.variables.items():

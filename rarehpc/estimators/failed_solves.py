@@ -24,6 +24,7 @@ from rarehpc.sampling.weights import normalize
 
 _HARMLESS_SHARES = (0.01, 0.1)  # of the estimate; between these, half its CoV is harmless
 _PLAIN_SHARE, _PLAIN_COUNT = 0.3, 10  # so many failure samples without a value end a run at once
+_LEAP = 2.0  # an estimate that ends so many times above its last interval owes that to the solves in between
 _KEPT_NUMBERS = 2**18
 _MOST_MARKED = 10**6
 
@@ -55,6 +56,8 @@ class FailedSolves:
         self._needed: Request | None = None  # a failed solve whose value the method could not do without
         self._is_first = not learns  # a method's first points are plain samples of the inputs
         self._among_first: tuple[float, Request] | None = None
+        # While the latest solves have no value: the upper end of the interval before them, and the last of them.
+        self._trailing: tuple[float, Request] | None = None
         for solves in trace.past.paid:
             self._note(Request(solves.points, solves.level, tolerant=True, components=True), solves.components)
 
@@ -89,6 +92,8 @@ class FailedSolves:
         harmless = float(np.clip(np.nan_to_num(estimate.cov / 2, nan=1), *_HARMLESS_SHARES))
         if heaviest is not None and share > harmless:
             yield from self._stop(Request(heaviest[None], self._shape.finest))
+        if self._learns and self._trailing is not None and estimate.probability > _LEAP * self._trailing[0] > 0:
+            yield from self._stop(self._trailing[1])
         if self._needed is not None and math.isnan(estimate.probability) and estimate.status != "budget":
             yield from self._stop(self._needed)
         scale = estimate.probability if estimate.probability > 0 else high
@@ -136,6 +141,7 @@ class FailedSolves:
         asked = Request(request.points, request.level, False, True, request.components or system is not None)
         values = yield asked
         has_failed = self._note(replace(asked, tolerant=request.tolerant) if system else request, values)
+        self._note_trailing(request, has_failed)
         if self.count and has_failed.any():
             if not (request.tolerant or shape.bounds_failed_solves):
                 self._needed = Request(request.points[[has_failed.argmax()]], request.level)
@@ -150,6 +156,13 @@ class FailedSolves:
                 values = np.where(np.isnan(values), stand_in, values)
         self._is_first = False
         return values if system is None else system.values(values)
+
+    def _note_trailing(self, request: Request, has_failed: np.ndarray) -> None:
+        """An outage in a run's last solves leaves too few of them to show as a region."""
+        if not has_failed[-1:].any():
+            self._trailing = None
+        elif self._trailing is None or not has_failed.all():
+            self._trailing = self._trace.so_far.interval[1], Request(request.points[-1:], request.level)
 
     def _note(self, request: Request, values: Floats) -> np.ndarray:
         """Which points have no value."""

@@ -17,6 +17,7 @@ from rarehpc.estimators.memory import check_fits
 from rarehpc.estimators.methods import METHODS, YIELDING_OPTIONS, Method, find_method, find_question
 from rarehpc.estimators.protocol import Past, Solves
 from rarehpc.estimators.questions.options import Question
+from rarehpc.job.own_methods import own_method_digest
 from rarehpc.model.loading import Origin, build, find_problem
 from rarehpc.model.portable import Model
 from rarehpc.model.problem import Problem
@@ -27,6 +28,7 @@ if TYPE_CHECKING:
     from rarehpc.job.known import Known
 
 MOST_CASES = 10_000
+METHOD_DIGEST = "method_digest"  # the label that tells the editions of a user's own method apart
 _MOST_LABELS_OF_A_TABLE = 100
 _GOAL_OPTIONS = ("max_calls", "rel_error")
 _TAKEN_NAMES = {
@@ -69,6 +71,7 @@ class Case:
     seed: int | None = None  # of a single estimate; a study's cases have the seed of their store
     earlier: tuple[Earlier, ...] = ()  # oldest first
     inherited: Inherited = Inherited()
+    method_digest: str | None = None  # of its code, if a user has added the method
 
     @property
     def origin(self) -> Origin:
@@ -103,7 +106,17 @@ class Case:
     @property
     def setting(self) -> str:
         """What it shares with all cases of the same problem and problem's options."""
-        return _digest_of([self.origin.recipe.name, _changed(self.origin.settings)])
+        return _digest_of([self.origin.recipe.name, self.problem_options])
+
+    @property
+    def problem_options(self) -> dict[str, Any]:
+        """Those that differ from their defaults."""
+        return _changed(self.origin.settings)
+
+    @property
+    def has_options(self) -> bool:
+        """Whether the problem takes any."""
+        return bool(_plain(self.origin.settings))
 
     @cached_property
     def key(self) -> str:
@@ -111,7 +124,18 @@ class Case:
         method = self._changed_options()
         if self.learns:  # by what it does, not by what was written: rows with and without learning never share a case
             method["learn"] = True
-        return self._digest(method | self._further_labels())
+        key = self._digest(method | self._further_labels())
+        return key if self.method_digest is None else f"{key}-{self.method_digest}"
+
+    @property
+    def keys(self) -> list[str]:
+        """Of the cases that it goes on from, oldest first, and its own."""
+        return [*(earlier.key for earlier in self.earlier), self.key]
+
+    @property
+    def stream_key(self) -> str:
+        """What its random numbers depend on. An edit of a user's method leaves them as they are."""
+        return self.keys[0].partition("-")[0]
 
     @property
     def family(self) -> str:
@@ -158,10 +182,13 @@ class Case:
             of_method["learn"] = self.learns
         method_labels = {name: f"method_{name}" if name in options else name for name in of_method}
         options |= {method_labels[name]: value for name, value in of_method.items()} | self._further_labels()
+        if self.method_digest is not None:
+            options[METHOD_DIGEST] = self.method_digest
         given = [
             *(label for name in recipe.options for label in labels[name]),
             *(label for name, label in method_labels.items() if name in self.method.options.model_fields_set),
             *self._further_labels(),
+            *options.keys() & {METHOD_DIGEST},
         ]
         reference = None if self.is_question else self.model.problem.reference
         return CaseRecord(
@@ -212,7 +239,7 @@ def expand(
 
 def new_case(model: Model, method: Method, **fields: Any) -> Case:
     variation = method.options.variation if isinstance(method.options, Question) else None
-    return Case(model.with_variation(variation), method, **fields)
+    return Case(model.with_variation(variation), method, method_digest=own_method_digest(method.name), **fields)
 
 
 def _asking(name: str, table: Mapping[str, Any], methods: list[Method]) -> list[Method]:

@@ -11,6 +11,7 @@ from rarehpc.errors import ModelError
 _PARTS = 16  # into which a call that raised is split
 _FIRST_STREAK = 3  # failures in a row that put a model in doubt if it has never worked
 _LATER_STREAK = 30
+_TRIES = 3  # of a point that had a value, since a solver may also break down at random
 
 
 @dataclass(frozen=True)
@@ -41,6 +42,31 @@ class Health:
                 self._is_broken = True
                 raise error from error.__cause__
             self._has_worked, self._is_broken = True, False
+
+
+class OutageWatch:
+    """Where on_nan or on_error puts a number in place of a missing value, an outage would pass for an answer."""
+
+    def __init__(self) -> None:
+        self._streak = 0
+        self._last_solved: Floats | None = None
+
+    def note(self, u: Floats, values: Floats, has_value: Callable[[Floats], bool]) -> None:
+        """After many solves without a value, raises unless a point that had one still has."""
+        solved = np.flatnonzero(np.isfinite(values).all(axis=1))
+        if len(solved):
+            self._streak, self._last_solved = 0, u[solved[-1]].copy()
+            return
+        self._streak += len(u)
+        if self._streak < _LATER_STREAK or self._last_solved is None:
+            return
+        if not any(has_value(self._last_solved) for _ in range(_TRIES)):
+            raise ModelError(
+                f"The model gave no value in {self._streak:,} solves in a row, and no longer does at a point where it "
+                "had one. That is an outage, as of a licence or a disk, so on_nan and on_error do not apply. Run "
+                "again once it is over."
+            )
+        self._streak = 0
 
 
 def in_parts(rows: range) -> list[range]:

@@ -10,7 +10,7 @@ from rarehpc.arrays import Floats
 from rarehpc.connectors.connector import NAN_VALUES, Connector, LimitState
 from rarehpc.errors import InputError, ModelError, describe
 from rarehpc.inputs.inputs import Inputs
-from rarehpc.model.attempts import Attempt, Health, in_parts, without_warnings
+from rarehpc.model.attempts import Attempt, Health, OutageWatch, in_parts, without_warnings
 from rarehpc.model.system import System, stack_components
 
 _NUMBERS_PER_CALL = 2**23  # a field turns a few variables into many values
@@ -35,6 +35,8 @@ class Evaluator:
         self._gradient, self._system, self._vectorized, self._on_nan = gradient, system, vectorized, on_nan
         self._solves_singly = g.is_external if isinstance(g, Connector) else not vectorized
         self._health = Health()
+        self.meanings = {"on_nan": on_nan, "on_error": g._on_error if isinstance(g, Connector) else "raise"}
+        self._outage_watch = None if set(self.meanings.values()) == {"raise"} else OutageWatch()
         self.bounds_failed_solves = on_nan == "bound" or (isinstance(g, Connector) and g.bounds_failed_solves)
 
     def values(self, u: Floats) -> Floats:
@@ -86,6 +88,8 @@ class Evaluator:
                 yield np.full((1, 1), np.nan)
                 continue
             values = self._checked(returned, u[span])
+            if self._outage_watch is not None:
+                self._outage_watch.note(u[span], values, self._has_value)
             if not np.isnan(values).any():
                 self._health.note_success()
                 yield values
@@ -98,6 +102,12 @@ class Evaluator:
             else:
                 self._health.note_failure(self._nan_error(u[rows.start]), self._solve_median)
             yield values
+
+    def _has_value(self, point: Floats) -> bool:
+        try:
+            return bool(np.isfinite(self._components(point[None])).all())
+        except ModelError:
+            return False
 
     def _solve_median(self) -> None:
         self._components(np.zeros((1, self.dim)))

@@ -9,7 +9,7 @@ import numpy as np
 from rarehpc.results.answers import Curve, Solution
 from rarehpc.results.stored_answers import read_answers
 from rarehpc.results.view import VIEWED, Cases, StudyView
-from rarehpc.store.details import read_details
+from rarehpc.store.case_texts import DETAILS, read_case_texts
 from rarehpc.store.layout import read_manifest
 from rarehpc.store.reading import open_for_reading, read_dataset
 
@@ -30,7 +30,7 @@ class StoredStudy:
     @cached_property
     def details(self) -> dict[int, dict[str, Any]]:
         summary = self.view.summary
-        return read_details(self._root, summary.index[summary["done"] > 0])
+        return read_case_texts(self._root, DETAILS, summary.index[summary["done"] > 0])
 
     def title_of(self, case: int) -> str:
         """For a case's `details`. Empty where there is just one run."""

@@ -13,6 +13,7 @@ from rarehpc.errors import InputError
 FORMAT_VERSION = 1
 MANIFEST_GROUP = "study"
 RUN_GROUP = "run"  # the lock, journal, scripts and logs; a group, so that Zarr readers pass over it quietly
+JOURNAL_FILE = f"{RUN_GROUP}/journal"
 PROGRESS_FILE = f"{RUN_GROUP}/progress.json"
 FLAT_KEYS: Any = {"name": "default", "separator": "."}  # no folder per chunk row: clusters ration files
 ROW = ("case", "repetition")
@@ -57,7 +58,7 @@ class CaseRecord:
     given: list[str]  # those that a job has set
     code: str  # a digest of the problem's file and the modules beside it
     files: str  # a digest of the other files that the problem names
-    origin: str  # both, when its first values were computed; accepted edits leave it alone
+    origin: str  # what its first values were computed with; accepted edits leave it alone
     reference: float | None
     levels: int
     repetitions: int

@@ -35,9 +35,14 @@ class Table:
     def chunk_count(self) -> int:
         return math.ceil(len(self) / self._array.chunks[0]) if len(self) else 0
 
+    def first_row(self, chunk: int) -> int:
+        return chunk * int(self._array.chunks[0])
+
     def chunk(self, number: int) -> Floats:
-        size = self._array.chunks[0]
-        return np.asarray(self._array[number * size : (number + 1) * size])
+        return np.asarray(self._array[self.first_row(number) : self.first_row(number + 1)])
+
+    def row(self, number: int) -> Floats:
+        return np.asarray(self._array[int(number)])
 
     def chunks(self) -> Iterator[Floats]:
         return map(self.chunk, range(self.chunk_count))

@@ -10,7 +10,7 @@ import numpy as np
 import zarr
 
 from rarehpc.errors import InputError
-from rarehpc.store.details import write_details
+from rarehpc.store.case_texts import write_case_texts
 from rarehpc.store.durable import PARTIAL, DurableStore, sync_folder
 from rarehpc.store.failures import write_failures
 from rarehpc.store.layout import (
@@ -107,8 +107,9 @@ class Store:
     def write_failures(self, case: int, samples: int, results: Mapping[int, Any]) -> None:
         write_failures(self._root, case, self.manifest.sizes["repetition"], samples, results)
 
-    def write_details(self, details: Mapping[int, Mapping[str, Any]]) -> None:
-        write_details(self._root, self.manifest.sizes["case"], details)
+    def write_texts(self, group: str, contents: Mapping[int, Mapping[str, Any]]) -> None:
+        if contents:
+            write_case_texts(self._root, group, self.manifest.sizes["case"], contents)
 
     def reopen_rows(self, rows: np.ndarray) -> None:
         """Unmark the rows of a mask, before they are written again."""

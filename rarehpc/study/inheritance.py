@@ -24,7 +24,7 @@ def variation_in(note: Mapping[str, Any]) -> Variation | None:
 
 def inherited(case: Case, notes: Mapping[str, Any], solves: Mapping[str, CaseSolves]) -> Inherited:
     """Both are by the cases' keys. A run that has begun keeps to the rows it had then, so that it can be replayed."""
-    first = case.earlier[0].key if case.earlier else case.key
+    first = case.keys[0]
     if first in notes:
         rows = [(key, count) for key, count in notes[first].get("inherits", ()) if key in solves]
     else:

@@ -1,4 +1,7 @@
-"""Which case of a store a new one goes on from: one that differs from it only in how far it went."""
+"""Which case of a store a new one goes on from: one that differs from it only in how far it went.
+
+A user's own method also goes on from the solves of its last edition.
+"""
 
 import math
 from collections import Counter, defaultdict
@@ -8,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from rarehpc.job.cases import Case, Earlier
+from rarehpc.job.cases import METHOD_DIGEST, Case, Earlier
 from rarehpc.store.layout import Manifest
 from rarehpc.store.reading import open_for_reading, read_variable
 from rarehpc.store.solves import REPETITION, read_notes, read_solves
@@ -22,11 +25,11 @@ def continuing(cases: list[Case], stored: Manifest, store: Path, repetitions: in
     """
     shelf = _Shelf(stored, store)
     found = [shelf.as_stored(case) for case in cases]
-    taken = {_first_key(case) for case in found if case is not None}
+    taken = {case.keys[0] for case in found if case is not None}
     for place, case in enumerate(cases):
         if found[place] is None:
             found[place] = going_on = shelf.going_on(case, taken)
-            taken.add(_first_key(going_on))
+            taken.add(going_on.keys[0])
     return [shelf.inheriting(case, repetitions) for case in found if case is not None]
 
 
@@ -36,10 +39,6 @@ def note_of(case: Case) -> dict[str, Any]:
     note = {"family": case.family, "learns": case.learns, "goal": case.goal, "earlier": earlier}
     variation = case.model.variation and asdict(case.model.variation)
     return note | {"setting": case.setting, "variation": variation, "inherits": list(map(list, case.inherited.rows))}
-
-
-def _first_key(case: Case) -> str:
-    return case.earlier[0].key if case.earlier else case.key
 
 
 class _Shelf:
@@ -72,7 +71,7 @@ class _Shelf:
         return case
 
     def inheriting(self, case: Case, repetitions: int) -> Case:
-        has_begun = _first_key(case) in self._notes
+        has_begun = case.keys[0] in self._notes
         if not (case.is_question and case.learns and case.keeps_solves and (has_begun or repetitions == 1)):
             return case
         files = case.origin.files_digest
@@ -89,8 +88,9 @@ class _Shelf:
     def _can_go_on(self, case: Case, key: str) -> bool:
         old, new = self._notes[key]["goal"], case.goal
         is_further = _budget(new) > _budget(old) or new.get("rel_error", 0) < old.get("rel_error", 0)
+        is_edited = self._stored.cases[self._places[key]].options.get(METHOD_DIGEST) != case.method_digest
         # A study may be after the cost of a looser goal. A single estimate is after the answer.
-        if not (is_further or (case.seed is not None and new != old)):
+        if not (is_further or is_edited or (case.seed is not None and new != old)):
             return False
         places = [self._places[one] for one in (*(earlier.key for earlier in self._earlier_of(key)), key)]
         kept = [self._solves[place] for place in places if place in self._solves]

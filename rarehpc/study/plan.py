@@ -16,14 +16,17 @@ import numpy as np
 
 from rarehpc.engine.engine import Repetition
 from rarehpc.errors import InputError
+from rarehpc.job.cases import METHOD_DIGEST
 from rarehpc.job.job import Job
 from rarehpc.model.editions import have_same_g
 from rarehpc.model.portable import NO_FILE
+from rarehpc.model.sources import digest_of
 from rarehpc.store.layout import CaseRecord, Manifest
 from rarehpc.store.reading import open_for_reading
 from rarehpc.store.solves import read_solves
 from rarehpc.study.lineage import continuing
 from rarehpc.study.spot_check import changed_function
+from rarehpc.study.statement_check import Review, review_statements
 
 _PACKAGES = (
     "rarehpc",
@@ -48,10 +51,11 @@ def as_begun(job: Job, stored: Manifest) -> Job:
     return replace(job, cases=list({case.key: case for case in cases}.values()))
 
 
-def merged_manifest(job: Job, stored: Manifest, results: np.ndarray, accept_edits: bool) -> Manifest:
-    """`results` marks the rows that hold an estimate. Anything that would not fit with them is refused.
+def admit(job: Job, stored: Manifest, results: np.ndarray, accept_edits: bool) -> tuple[Manifest, Review]:
+    """The manifest with the job's cases. `results` marks the rows that hold an estimate.
 
-    So is what would not fit with the kept solves.
+    Whatever would not fit with those rows, or with the kept solves, is refused. `accept_edits` vouches for the solver
+    alone.
     """
     has_work = results.any(axis=1)
     for place, solves in read_solves(open_for_reading(job.store)).items():
@@ -61,6 +65,13 @@ def merged_manifest(job: Job, stored: Manifest, results: np.ndarray, accept_edit
             f"{job.store} was made with seed = {stored.seed}, not {job.seed}. Use that seed to extend it, or give "
             "another store with --store."
         )
+    review = review_statements(job, stored, results, has_work)
+    return _merged_manifest(job, stored, has_work, review.restated, accept_edits), review
+
+
+def _merged_manifest(
+    job: Job, stored: Manifest, has_work: np.ndarray, restated: set[str], accept_edits: bool
+) -> Manifest:
     manifest = copy.deepcopy(stored)
     manifest.seed = job.seed
     places = {record.key: place for place, record in enumerate(manifest.cases)}
@@ -78,8 +89,9 @@ def merged_manifest(job: Job, stored: Manifest, results: np.ndarray, accept_edit
             old = manifest.cases[places[new.key]]
             if has_work[places[new.key]]:
                 _check_unchanged(job, old, new, accept_edits)
-            if accept_edits or _has_same_g(old, new):
-                new.origin = old.origin
+            is_same = new.key not in restated and (accept_edits or _has_same_solver(old, new))
+            # Another origin keeps the journal of what it was from being replayed.
+            new.origin = old.origin if is_same else digest_of(old.origin.encode(), new.origin.encode())
             new.given = list(dict.fromkeys(old.given + new.given))
             new.repetitions, new.levels = max(old.repetitions, new.repetitions), max(old.levels, new.levels)
             manifest.cases[places[new.key]] = new
@@ -88,28 +100,29 @@ def merged_manifest(job: Job, stored: Manifest, results: np.ndarray, accept_edit
 
 
 def _check_unchanged(job: Job, old: CaseRecord, new: CaseRecord, accept_edits: bool, free: Iterable[str] = ()) -> None:
-    """The options that are `free` may differ, and so may the known solves."""
-    for name in old.options.keys() & new.options.keys() - {*free, "known_solves"}:
+    """The options that are `free` may differ, and so may the known solves and the code of a user's method."""
+    for name in old.options.keys() & new.options.keys() - {*free, "known_solves", METHOD_DIGEST}:
         if old.options[name] != new.options[name]:
             raise InputError(
                 f"The default of {name} was {old.options[name]!r} when {job.store} was made, and is "
                 f"{new.options[name]!r} now. Give another store with --store."
             )
-    if not (accept_edits or _has_same_g(old, new)):
+    if not (accept_edits or _has_same_solver(old, new)):
         raise _edited(job, old)
 
 
 def _has_same_code(old: CaseRecord, new: CaseRecord) -> bool:
-    return have_same_g(new.problem, old.code, new.code)
+    """A g that has no file is checked by solving."""
+    return new.problem == NO_FILE or have_same_g(new.problem, old.code, new.code)
 
 
-def _has_same_g(old: CaseRecord, new: CaseRecord) -> bool:
+def _has_same_solver(old: CaseRecord, new: CaseRecord) -> bool:
     return _has_same_code(old, new) and old.files == new.files
 
 
 def _edited(job: Job, old: CaseRecord) -> InputError:
     if old.problem == NO_FILE:
-        return changed_function(job, "Its inputs, levels or files differ.")
+        return changed_function(job, "The files that it lists differ.")
     return InputError(
         f"The problem {old.problem}, or a file that it uses, has changed since {job.store} was written, so new "
         "results would not fit with the old. Give another store with --store. If the change cannot alter any value "

@@ -13,6 +13,7 @@ from rarehpc.estimators.result import Result, as_bytes
 from rarehpc.job.cases import Case
 from rarehpc.model.description import describe_problem
 from rarehpc.results.failure_table import failure_of
+from rarehpc.store.case_texts import DETAILS
 from rarehpc.store.durable import write_file
 from rarehpc.store.layout import RUN_GROUP
 from rarehpc.store.lock import StoreLock
@@ -70,8 +71,7 @@ class Recorder:
             for repetition, row in self._rows.items()
             if repetition.number == 0 and row.result.course is not None
         }
-        if details:
-            self._store.write_details(details)
+        self._store.write_texts(DETAILS, details)  # before their rows are marked done
         self._store.write(cases, numbers, list(map(_variables, rows)))
 
     def _write_single(self, case: Case, row: Row) -> None:

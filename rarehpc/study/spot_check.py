@@ -14,7 +14,7 @@ from rarehpc.engine.tasks import Solve
 from rarehpc.errors import InputError, ModelError
 from rarehpc.job.job import Job
 from rarehpc.model.portable import NO_FILE, Model
-from rarehpc.store.layout import Manifest
+from rarehpc.store.layout import JOURNAL_FILE, Manifest
 from rarehpc.store.solves import HEAD, LEVEL, CaseSolves, G
 from rarehpc.study.inheritance import variation_in
 
@@ -54,7 +54,7 @@ def checked_function(
     variation, plain = next(iter(kept.values()), None), cases[0].model.with_variation(None)
     model = plain.with_variation(variation)
     spots = _kept_spots([solves[place] for place in kept if kept[place] == variation], model)
-    if not results[places].any():
+    if not results[places].any() and not (job.store / JOURNAL_FILE).exists():
         note = None
     if not accept_edits:
         _check(spots or _noted_spots(note or []), job, model if spots else plain, pool)
@@ -85,7 +85,7 @@ def _noted_spots(note: list[dict[str, Any]]) -> list[Spot]:
 def _new_note(model: Model, pool: Pool) -> list[dict[str, Any]]:
     """For a study that keeps no solves: two of its own, at fixed points."""
     points, level = np.random.default_rng(0).standard_normal((2, model.shape.dim)), model.shape.finest
-    rows = _solve([(point, level) for point in points], model, pool, tolerant=True)
+    rows = solve_points([(point, level) for point in points], model, pool, tolerant=True)
     return [
         as_json({"point": point, "level": level, "components": row}) for point, row in zip(points, rows, strict=True)
     ]
@@ -96,7 +96,7 @@ def _check(spots: list[Spot], job: Job, model: Model, pool: Callable[[], Pool]) 
     if not spots:
         return
     size = np.max([np.abs(spot.components) for spot in spots], axis=0)
-    for spot, now in zip(spots, _solve([(spot.point, spot.level) for spot in spots], model, pool()), strict=True):
+    for spot, now in zip(spots, solve_points([(spot.point, spot.level) for spot in spots], model, pool()), strict=True):
         if now.shape != spot.components.shape or not (np.abs(now - spot.components) <= _TOLERANCE * size).all():
             before, after = (np.array2string(row.squeeze(), threshold=6) for row in (spot.components, now))
             raise changed_function(job, f"At a point where g was {before}, it is now {after}.")
@@ -108,7 +108,7 @@ def _spot(row: Floats, solves: CaseSolves, model: Model) -> Spot:
     return Spot(point.copy(), level, components_of(row[None], solves.values)[0].copy())
 
 
-def _solve(points: list[tuple[Floats, int]], model: Model, pool: Pool, tolerant: bool = False) -> list[Floats]:
+def solve_points(points: list[tuple[Floats, int]], model: Model, pool: Pool, tolerant: bool = False) -> list[Floats]:
     """On the workers, since only they may have the solver."""
     dispatcher = Dispatcher(pool, may_work_here=False)
     rows: dict[int, Floats] = {}

@@ -4,7 +4,7 @@ import contextlib
 import math
 import os
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import cache
 from typing import TYPE_CHECKING, Any
@@ -23,16 +23,15 @@ from rarehpc.estimators.result import Result
 from rarehpc.job.job import Job, JobSource, load_job
 from rarehpc.job.overrides import with_flags
 from rarehpc.store.durable import explaining_disk_errors
-from rarehpc.store.layout import PROGRESS_FILE, RUN_GROUP, Manifest, read_manifest
+from rarehpc.store.layout import JOURNAL_FILE, PROGRESS_FILE, RUN_GROUP, Manifest, read_manifest
 from rarehpc.store.lock import StoreLock
 from rarehpc.store.reading import open_for_reading, open_results, read_variable
 from rarehpc.store.solves import read_notes, read_solves
 from rarehpc.store.writing import Store, ensure_store
-from rarehpc.study.lineage import note_of
-from rarehpc.study.plan import Plan, as_begun, describe_run, merged_manifest, note_run, results_mask
+from rarehpc.study.plan import Plan, as_begun
+from rarehpc.study.preparation import prepare
 from rarehpc.study.progress import Reporter
-from rarehpc.study.recorder import Recorder, result_file
-from rarehpc.study.spot_check import checked_function
+from rarehpc.study.recorder import Recorder
 from rarehpc.study.stopping import Stop, StoppablePool, Stopped
 from rarehpc.study.watch import Watch
 
@@ -109,12 +108,14 @@ def run_reported(
             job = as_begun(job, store.manifest)
             # Two solves are not worth starting workers on this machine for.
             is_here = pool is None and job.cluster.kind in ("serial", "local")
-            plan = _prepare(job, store, accept_edits, (lambda: StoppablePool(stop.at_once)) if is_here else opened)
-            journal = Journal(path / RUN_GROUP / "journal", plan)
+            checking_pool = (lambda: StoppablePool(stop.at_once)) if is_here else opened
+            plan = prepare(job, store, accept_edits, checking_pool, reporter.advise)
+            journal = Journal(path / JOURNAL_FILE, plan)
         _announce(job, store.manifest, plan, reporter)
         if len(plan):
             places = {record.key: place for place, record in enumerate(store.manifest.cases)}
-            ledger = Ledger(read_solves(open_for_reading(path)), places, store.read("status") == "error", store.solves)
+            root = open_for_reading(path)
+            ledger = Ledger(read_solves(root), places, read_notes(root).get("set_aside", {}), store.solves)
             recorder = Recorder(store, lock, journal, plan, job.keep_samples)
             _Loop(replace(job, store=path), plan, opened(), journal, ledger, recorder, reporter).run(stop)
     return job
@@ -129,29 +130,6 @@ def require_estimates(job: Job) -> None:
         if record.key in keys and not np.isfinite(estimates[place]).any():
             reason = str(read_variable(root, manifest, "warnings")[place, 0]).partition("\n")[0]
             raise RarehpcError(f"Case {place} ended without an estimate. {reason}")
-
-
-def _prepare(job: Job, store: Store, accept_edits: bool, checking_pool: Callable[[], Pool]) -> Plan:
-    stored, root = store.manifest, open_for_reading(store.path)
-    results = results_mask(store.read("status"), store.read("done"))
-    manifest = merged_manifest(job, stored, results, accept_edits)
-    for place, record in enumerate(stored.cases):
-        if record.key == job.cases[0].key and job.cases[0].seed is not None:
-            results[place] &= result_file(store.path, job.cases[0]).exists()  # its solves bring it back
-    solves, notes = read_solves(root), read_notes(root)
-    for place in [place for place in solves if stored.cases[place].origin != manifest.cases[place].origin]:
-        store.solves.clear(place)  # all had failed, or the change would have been refused
-        del solves[place]
-    notes["spots"] = checked_function(job, stored, results, solves, notes, accept_edits, checking_pool)
-    noted = {case.key: note_of(case) for case in job.cases if case.keeps_solves or case.earlier}
-    store.solves.write_notes(notes | {"cases": notes.get("cases", {}) | noted})
-    plan = Plan(job, manifest, results)
-    if len(plan) or manifest != stored or not manifest.is_laid_out:
-        run = describe_run(job, accept_edits)
-        note_run(manifest, run)
-        store.commit(manifest, {"seed": job.seed, **{key: run[key] for key in ("job", "overrides", "versions")}})
-        store.reopen_rows(store.read("done") & plan.missing)
-    return plan
 
 
 def _announce(job: Job, manifest: Manifest, plan: Plan, reporter: Reporter) -> None:

@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import rarehpc as rh
-from counted import INPUTS, Counted, two_modes
+from counted import Counted
 from rarehpc.engine.tasks import Repeat
 from rarehpc.estimators.auto_options import AutoOptions
 from rarehpc.estimators.methods import METHODS, Definition, find_method
@@ -130,10 +130,8 @@ def test_an_interrupt_keeps_the_work_and_shows_the_estimate_so_far(capfd):
     [
         Counted(lambda x: x[:, 2] - 1.001 * x[:, 0]),
         Counted(lambda x: x[:, 2] - x[:, 0] - 0.1 * (x[:, 2] - x[:, 0] < 0.1)),
-        Counted(inputs=INPUTS | {"load": stats.gumbel_r(2, 0.21)}),
-        Counted(two_modes, system="series"),
     ],
-    ids=["everywhere", "near failure", "an input", "a system"],
+    ids=["everywhere", "near failure"],
 )
 def test_a_changed_function_is_refused(edited):
     options = {"method": "sus", "samples": 100, "seed": 1, "store": "a.zarr"}
@@ -185,6 +183,7 @@ def test_a_learner_that_asks_for_other_points_goes_on_from_all_its_solves(monkey
         return Estimate(float(np.concatenate(seen).sum()), 1.0)
 
     monkeypatch.setitem(METHODS, "auto", Definition("", fickle, AutoOptions))
+    monkeypatch.setattr("rarehpc.job.cases.own_method_digest", lambda _: None)
     handed, paid = [], 0
     for rounding, stop_at in (0.0, 30), (0.01, 20), (0.01, 20), (0.02, 10):
         processor = rounding

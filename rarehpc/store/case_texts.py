@@ -1,4 +1,4 @@
-"""What a report shows of each case beyond its row: its inputs, and what its first repetition found."""
+"""Groups that hold one JSON text for each case."""
 
 import json
 from collections.abc import Iterable, Mapping
@@ -9,13 +9,15 @@ import zarr
 
 from rarehpc.store.layout import FLAT_KEYS
 
-_GROUP, _ARRAY = "details", "text"
+DETAILS = "details"  # what a report shows beyond the rows: the inputs, and what the first repetition found
+STATEMENTS = "statements"  # see model/statement.py
+_ARRAY = "text"
 _CASES_IN_A_FILE = 32
 
 
-def write_details(root: zarr.Group, cases: int, details: Mapping[int, Mapping[str, Any]]) -> None:
-    """`details` is by the number of the case. Call before its row is marked done."""
-    group = root.require_group(_GROUP)
+def write_case_texts(root: zarr.Group, name: str, cases: int, contents: Mapping[int, Mapping[str, Any]]) -> None:
+    """`contents` is by the number of the case."""
+    group = root.require_group(name)
     array: Any = group.get(_ARRAY)
     if array is None:
         array = group.create_array(
@@ -28,13 +30,13 @@ def write_details(root: zarr.Group, cases: int, details: Mapping[int, Mapping[st
         )
     if array.shape[0] < cases:
         array.resize((cases,))
-    texts = [json.dumps(one, separators=(",", ":")) for one in details.values()]
-    array.oindex[np.array(list(details))] = np.array(texts, dtype=object)
+    texts = [json.dumps(one, separators=(",", ":")) for one in contents.values()]
+    array.oindex[np.array(list(contents))] = np.array(texts, dtype=object)
 
 
-def read_details(root: zarr.Group, cases: Iterable[int]) -> dict[int, dict[str, Any]]:
-    """Of those among the cases that have any."""
-    array: Any = root.get(f"{_GROUP}/{_ARRAY}")
+def read_case_texts(root: zarr.Group, name: str, cases: Iterable[int]) -> dict[int, dict[str, Any]]:
+    """Of those among the cases that have one."""
+    array: Any = root.get(f"{name}/{_ARRAY}")
     present = [] if array is None else [case for case in cases if case < array.shape[0]]
     texts = array.oindex[np.array(present)].tolist() if present else []
     return {case: json.loads(text) for case, text in zip(present, texts, strict=True) if text}
