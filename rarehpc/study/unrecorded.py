@@ -184,7 +184,8 @@ class _OldCase:
         has_file, inputs = self.model.has_file, inputs_of(self.model.plain)
         restore = " Or put back the file's old text, which the store's report shows." if has_file else ""
         if self.solves is None or self.warnings:
-            is_vague = self.details is None or (self.solves is None and any(map(_is_vague, self.details["inputs"])))
+            has_values = self.solves is not None or not (has_file or inputs.stepped)  # a script has its outline
+            is_vague = self.details is None or (not has_values and any(map(_is_vague, self.details["inputs"])))
             if is_vague and (has_file or isinstance(inputs, NamedInputs)):
                 return f"its inputs may differ.{restore}"
         elif has_file and isinstance(inputs, NamedInputs) and inputs.width > len(inputs.parts):
