@@ -46,6 +46,8 @@ SAVED = {
     "order and a blank": "note, G ,HÖHE,h,Span,H\nok,-0.5,1.125,0.25,4,1234.5\nno,,1,0.5,4,1\n,1D-3,0.8,0.75,4,900",
     "NumPy": "# " + PLAIN.replace(",", "  "),
     "MATLAB": "% the columns are H h Höhe g\n% H h Höhe g\n" + SPACED.replace("\n", "\n% 2 more\n%next\n"),
+    "commas above spaces": "# " + HEADER + SPACED,
+    "spaces above commas": "# H h Höhe g\n" + BODY.replace(",", ", "),
     "mark on a name": "%" + PLAIN,
     "mark before a tab": ("#," + PLAIN).replace(",", "\t"),
     "mark over numbers": "# H h Höhe g\n1 1234.5 0.25 1.125 -0.5\n2 900 0.75 0.8 1e-3",

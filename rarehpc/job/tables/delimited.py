@@ -4,7 +4,7 @@ import csv
 import io
 import re
 from collections.abc import Iterator
-from itertools import islice, pairwise
+from itertools import dropwhile, islice, pairwise
 
 from rarehpc.errors import InputError
 from rarehpc.job.tables.cells import Row, starts_with_number, tidy
@@ -23,13 +23,15 @@ def read_delimited(name: str, data: bytes, wanted: Wanted) -> Sheet:
     delimiter = max(headers, key=lambda one: headers[one][0])
     if not headers[delimiter][0].named:
         raise wanted.no_header(name)
+    header = next(islice(_candidates(name, text, delimiter), headers[delimiter][1], None))
+    delimiter = _delimiter_of_body(name, text, header, delimiter)
     try:
-        header, body = _table(name, text, delimiter, headers[delimiter][1], wanted)
+        header, body = _table(name, text, header, delimiter, wanted)
     except InputError as refusal:
         if delimiter != "\t":
             raise
         try:  # the tabs may only align the columns
-            header, body = _table(name, text, _SPACES, headers[_SPACES][1], wanted)
+            header, body = _table(name, text, Row(header.place, list(filter(None, header.cells))), _SPACES, wanted)
         except InputError:
             raise refusal from None
     return read_sheet(name, header, body, wanted, is_point_usual=delimiter in (",", _SPACES))
@@ -80,11 +82,26 @@ def _with_units_joined(row: Row) -> Row:
     return Row(row.place, [cell.replace("\t", " ") for cell in _WORD_WITH_UNIT.findall("\t".join(row.cells))])
 
 
-def _table(name: str, text: str, delimiter: str, header_row: int, wanted: Wanted) -> tuple[Row, list[Row]]:
-    rows: Iterator[Row] = islice(_split(name, text, delimiter), header_row, None)
-    header = next(rows)
+def _below(name: str, text: str, header: Row, delimiter: str) -> Iterator[Row]:
+    return islice(dropwhile(lambda row: row.place != header.place, _split(name, text, delimiter)), 1, None)
+
+
+def _delimiter_of_body(name: str, text: str, header: Row, of_header: str) -> str:
+    """A header that was typed, as for numpy.savetxt, may have another delimiter than the numbers."""
+
+    def first_numbers(delimiter: str) -> list[str]:
+        return next((cells for _, cells in _below(name, text, header, delimiter) if starts_with_number(cells[0])), [])
+
+    cells = first_numbers(of_header)
+    if not cells or (len(cells) > 1 and not cells[0].endswith((",", ";"))):
+        return of_header
+    length = sum(bool(cell.strip(COMMENT_MARKS)) for cell in header.cells)
+    return next((other for other in _DELIMITERS if len(first_numbers(other)) == length), of_header)
+
+
+def _table(name: str, text: str, header: Row, delimiter: str, wanted: Wanted) -> tuple[Row, list[Row]]:
+    rows = _below(name, text, header, delimiter)
     if delimiter == _SPACES:
-        header = _with_units_joined(header)
         rows = (_with_units_joined(row) if wanted.is_another_header(row.cells) else row for row in rows)
     body = data_rows(name, header, (row for row in rows if not _is_comment(row.cells, wanted)), wanted)
     header = _aligned(header, body, delimiter, wanted)

@@ -96,4 +96,4 @@ def read_sheet(name: str, header: Row, body: list[Row], wanted: Wanted, is_point
 def _why_no_number(cell: str) -> str:
     if cell.startswith("="):
         return "is a formula without its result. Recalculate the table in a spreadsheet program, and save it again."
-    return "is not a number. Write it without a unit, or remove the row."
+    return "is not a number. Write it plainly, as in -1.5 and with no unit, or remove the row."
