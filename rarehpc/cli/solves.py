@@ -1,6 +1,5 @@
 """`rarehpc solves`: the table of a store's kept solves."""
 
-import sys
 from typing import Annotated
 
 from typer import Option
@@ -18,12 +17,13 @@ def solves(
     """Print the kept solves: their inputs, g, seconds and errors."""
     import pandas as pd
 
+    from rarehpc.results.tables import as_csv_text
     from rarehpc.store.solve_frames import solve_frames
 
     frames = solve_frames(store.expanduser(), case)
     if as_csv:
         for number, frame in enumerate(frames):
-            frame.to_csv(sys.stdout, header=number == 0, index=False, lineterminator="\n")
+            print(as_csv_text(frame, header=number == 0, index=False), end="")
         return
     count = failing = errors = seconds = 0
     last = None

@@ -180,8 +180,13 @@ def as_text(summary: pd.DataFrame, doubts: list[str] | None = None) -> str:
     )
 
 
-def as_csv_text(summary: pd.DataFrame) -> str:
-    return str(summary.map(_defused).to_csv(lineterminator="\n"))
+def as_csv_text(table: pd.DataFrame, header: bool = True, index: bool = True) -> str:
+    """With no name or text that a spreadsheet would take for a formula."""
+    safe = table.rename(columns=_defused)
+    for place, kind in enumerate(safe.dtypes):
+        if not pd.api.types.is_numeric_dtype(kind):
+            safe.isetitem(place, safe.iloc[:, place].map(_defused))
+    return str(safe.to_csv(header=header, index=index, lineterminator="\n"))
 
 
 def _defused(value: Any) -> Any:
