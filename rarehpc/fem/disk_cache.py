@@ -1,7 +1,6 @@
 """Arrays that are slow to compute, kept on disk and shared between processes."""
 
 import contextlib
-import fcntl
 import os
 import secrets
 import tempfile
@@ -28,7 +27,9 @@ def cached_array(name: str, compute: Callable[[], Floats]) -> Floats:
             continue
         with lock:
             # Only one of many workers computes. A file system without locks costs time, not correctness.
-            with contextlib.suppress(OSError):
+            with contextlib.suppress(OSError, ImportError):
+                import fcntl
+
                 fcntl.flock(lock, fcntl.LOCK_EX)
             if (array := _read(folder / f"{name}.npz")) is None:
                 array = compute()
@@ -41,6 +42,8 @@ def _folders() -> list[Path]:
     folders = []
     with contextlib.suppress(RuntimeError):  # a user without a home
         folders.append(Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "rarehpc")
+    if not hasattr(os, "getuid"):
+        return folders
     with contextlib.suppress(OSError):
         temporary = Path(tempfile.gettempdir()) / f"rarehpc-cache-{os.getuid()}"
         temporary.mkdir(mode=0o700, exist_ok=True)
