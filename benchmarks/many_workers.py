@@ -21,8 +21,8 @@ from distributed import LocalCluster, Worker
 from farming import sleeping_study
 from timing import report
 
+from rarehpc.capacity import allow_many_connections
 from rarehpc.cluster.liveness import heartbeat_seconds, space_heartbeats
-from rarehpc.cluster.opening import allow_many_connections
 from rarehpc.cluster.private_folder import private_dask_folder
 from rarehpc.cluster.security import CERTIFICATE, KEY, temporary_keys
 from rarehpc.cluster.worker import DASK_CONFIG

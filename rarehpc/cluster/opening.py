@@ -3,7 +3,6 @@
 import contextlib
 import logging
 import os
-import resource
 import socket
 import sys
 import time
@@ -17,6 +16,7 @@ import dask
 from distributed import Client, LocalCluster
 from distributed.security import Security
 
+from rarehpc.capacity import allow_many_connections
 from rarehpc.cluster.dask_pool import DaskPool, Supervisor
 from rarehpc.cluster.liveness import space_heartbeats, watch_for_frozen_workers
 from rarehpc.cluster.network import scheduler_host
@@ -28,7 +28,8 @@ from rarehpc.cluster.worker import DASK_CONFIG
 from rarehpc.errors import InputError, RarehpcError
 
 _LOOPBACK = "127.0.0.1"
-_OPEN_FILES = 2**16
+# Its styles and images. Dask's other routes would show the workers' logs to any user of the node, or be their proxy.
+_DASHBOARD_CONFIG = {"distributed.scheduler.http.routes": ["distributed.http.statics"]}
 # Ctrl-C reaches the whole process group, but it is for the driver to act on.
 _QUIET_ON_CTRL_C = "import signal\nsignal.signal(signal.SIGINT, lambda *_: None)\n"
 
@@ -77,7 +78,7 @@ def _start_scheduler(
     settings: ClusterSettings, security: Security, host: str, say: Callable[[str], None], stack: contextlib.ExitStack
 ) -> Client:
     allow_many_connections()
-    stack.enter_context(dask.config.set(DASK_CONFIG))
+    stack.enter_context(dask.config.set(DASK_CONFIG | (_DASHBOARD_CONFIG if settings.dashboard else {})))
     # As a file: Dask would pass a text through the shared temporary folder, under a name that others can take first.
     preload = stack.enter_context(private_dask_folder()) / "rarehpc_preload.py"
     preload.write_text(_QUIET_ON_CTRL_C + _without_this_process_mpi(), encoding="utf-8")
@@ -112,15 +113,6 @@ def _without_this_process_mpi() -> str:
     kept = [name for name in os.environ if name.startswith(prefixes)]
     inherited = f"[name for name in os.environ if name.startswith({prefixes}) and name not in {kept}]"
     return f"import os\nfor name in {inherited}:\n    del os.environ[name]\n"
-
-
-def allow_many_connections() -> None:
-    """The scheduler keeps several open to each worker, and many sites set a soft limit of 1,024 open files."""
-    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-    wanted = _OPEN_FILES if hard == resource.RLIM_INFINITY else min(_OPEN_FILES, hard)
-    if 0 <= soft < wanted:
-        with contextlib.suppress(ValueError, OSError):
-            resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
 
 
 def _close_quietly(part: Any) -> None:

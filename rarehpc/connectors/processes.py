@@ -4,7 +4,7 @@ import contextlib
 import os
 import signal
 import subprocess
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import psutil
@@ -17,11 +17,10 @@ _GUARD = ["/bin/sh", "-c", f"trap '' HUP INT TERM; read _; kill -TERM 0; sleep {
 
 def run_guarded(arguments: Sequence[str], folder: Path, timeout: float | None) -> int | None:
     """The exit status, or None once the time is up. The output goes to stdout.txt and stderr.txt in `folder`."""
-    null = subprocess.DEVNULL
     with (
         (folder / "stdout.txt").open("wb") as stdout,
         (folder / "stderr.txt").open("wb") as stderr,
-        subprocess.Popen(_GUARD, stdin=subprocess.PIPE, stdout=null, stderr=null, process_group=0) as guard,
+        _guarded_group() as group,
     ):
         program = None
         try:
@@ -29,10 +28,10 @@ def run_guarded(arguments: Sequence[str], folder: Path, timeout: float | None) -
                 arguments,
                 cwd=folder,
                 env=os.environ | {"PWD": str(folder)},
-                stdin=null,
+                stdin=subprocess.DEVNULL,
                 stdout=stdout,
                 stderr=stderr,
-                process_group=guard.pid,
+                process_group=group,
             )
             return program.wait(timeout)
         except subprocess.TimeoutExpired:
@@ -40,6 +39,19 @@ def run_guarded(arguments: Sequence[str], folder: Path, timeout: float | None) -
         finally:
             if program is not None and program.poll() is None:
                 _end_tree(program)
+
+
+@contextlib.contextmanager
+def _guarded_group() -> Iterator[int | None]:
+    """A process group that ends with the block. None on a system without such groups."""
+    if not hasattr(os, "killpg"):
+        yield None
+        return
+    null = subprocess.DEVNULL
+    with subprocess.Popen(_GUARD, stdin=subprocess.PIPE, stdout=null, stderr=null, process_group=0) as guard:
+        try:
+            yield guard.pid
+        finally:
             with contextlib.suppress(ProcessLookupError):
                 os.killpg(guard.pid, signal.SIGKILL)
 
@@ -49,10 +61,10 @@ def _end_tree(program: "subprocess.Popen[bytes]") -> None:
     children: list[psutil.Process] = []
     with contextlib.suppress(psutil.Error):
         children = psutil.Process(program.pid).children(recursive=True)
-    for number in signal.SIGTERM, signal.SIGKILL:
-        program.send_signal(number)
+    for end_program, end_child in (program.terminate, psutil.Process.terminate), (program.kill, psutil.Process.kill):
+        end_program()
         for child in children:
             with contextlib.suppress(psutil.Error):
-                child.send_signal(number)
+                end_child(child)
         with contextlib.suppress(subprocess.TimeoutExpired):
             program.wait(_GRACE_SECONDS)

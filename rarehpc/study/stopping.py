@@ -11,7 +11,8 @@ from rarehpc.cluster.pool import SerialPool
 from rarehpc.errors import RarehpcError
 
 WALLTIME = "the walltime is near"
-_REASONS = {signal.SIGINT: "Ctrl-C", signal.SIGTERM: "SIGTERM", signal.SIGHUP: "SIGHUP", signal.SIGUSR1: WALLTIME}
+_BY_NAME = {"SIGINT": "Ctrl-C", "SIGTERM": "SIGTERM", "SIGHUP": "SIGHUP", "SIGUSR1": WALLTIME}
+_REASONS = {getattr(signal, name): reason for name, reason in _BY_NAME.items() if hasattr(signal, name)}
 
 
 class Interruption(BaseException):
@@ -36,7 +37,7 @@ class Stop:
     def __enter__(self) -> "Stop":
         if threading.current_thread() is threading.main_thread():
             for number in _REASONS:
-                if not (number == signal.SIGHUP and signal.getsignal(number) == signal.SIG_IGN):  # nohup
+                if not (number.name == "SIGHUP" and signal.getsignal(number) == signal.SIG_IGN):  # nohup
                     self._previous[number] = signal.signal(number, self._handle)
         return self
 
