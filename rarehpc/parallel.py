@@ -10,6 +10,13 @@ LAUNCHER_VARIABLE, SCRATCH_VARIABLE = "RAREHPC_MPIEXEC", "RAREHPC_SCRATCH"
 _Function = Callable[[Any], Any]
 
 
+class LaunchFailed(BaseException):
+    """The worker's launcher could not run a program, which says nothing about g.
+
+    Not an Exception, so that it passes all that gives a meaning to a model's errors, and reaches the worker.
+    """
+
+
 class Member(Protocol):
     """This process, as one of the group that does a worker's solves."""
 
@@ -22,6 +29,11 @@ class Member(Protocol):
 
 
 member: Member | None = None  # set in the processes of a group
+
+
+def join_group(as_member: Member) -> None:
+    global member
+    member = as_member
 
 
 def is_rank() -> bool:

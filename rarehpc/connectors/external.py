@@ -18,18 +18,26 @@ from rarehpc import parallel
 from rarehpc.arrays import Floats
 from rarehpc.connectors.breakdown_reasons import report_reason
 from rarehpc.connectors.connector import NAN_VALUES, Columns, Connector, LimitState
+from rarehpc.connectors.given_files import existing_files
+from rarehpc.connectors.launch_errors import launcher_complained, leaving_a_mark, take_mark
 from rarehpc.connectors.numbers import read_numbers
+from rarehpc.connectors.printed_errors import quote_errors
 from rarehpc.connectors.processes import run_guarded
 from rarehpc.connectors.templates import count_places, fill
 from rarehpc.errors import InputError, ModelError, describe
 from rarehpc.validation import unknown
 
 MOST_KEPT_FOLDERS = 20  # per process
-_SHOWN_BYTES = 400
+_NOT_FOUND = 127  # a shell's status
+_HOW_TO_FIND = "Give its full path, or put it on the PATH; on SLURM, load its module in cluster.setup."
 _PathLike = str | os.PathLike[str]
 
 
 class _CallFailed(Exception):
+    pass
+
+
+class _LauncherFailed(_CallFailed):
     pass
 
 
@@ -43,7 +51,8 @@ class ExternalProgram(Connector):
 
     A call fails if the program's exit status is not 0, if it takes more than `timeout` seconds, or if `parse`
     raises. Its folder is then kept, and `on_error` says what it means: an error where it could change the
-    estimate, a failure, a safe point, or either ("bound"), which widens the result's interval.
+    estimate, a failure, a safe point, or either ("bound"), which widens the result's interval. An error of
+    srun or mpiexec itself never counts as any of these.
     """
 
     is_external = True
@@ -68,7 +77,7 @@ class ExternalProgram(Connector):
             raise InputError(unknown("on_error", on_error, NAN_VALUES))
         if not (parse is None or callable(parse)):
             raise InputError(f"parse must be a function of the folder and the inputs, not {parse!r}.")
-        templates, self._copied = _existing(template), _existing(files)
+        templates, self._copied = existing_files(template, "template"), existing_files(files, "files")
         self.files = (*templates, *self._copied)
         names = [*(path.name for path in self.files), "stdout.txt", "stderr.txt"]
         if clashing := [name for name in names if names.count(name) > 1]:
@@ -110,8 +119,11 @@ class ExternalProgram(Connector):
             is_kept = bool(np.isnan(values).any()) and self._may_keep()
             return values
         except _CallFailed as failure:
+            text = f"{failure}{self._printed_errors(folder)}"
+            if isinstance(failure, _LauncherFailed) or launcher_complained(folder):
+                text += " That is an error of the launcher and not of the model, so on_error does not apply."
+                raise (parallel.LaunchFailed if parallel.program_launcher() else ModelError)(text) from None
             is_kept = self._keep_latest(folder) if self._on_error == "raise" else self._may_keep()
-            text = f"{failure}{_last_words(folder)}"
             if is_kept:
                 text += f" Its files are kept in {folder} on {socket.gethostname()}."
             if self._on_error != "raise":
@@ -143,18 +155,26 @@ class ExternalProgram(Connector):
         if parallel.is_rank():
             raise ModelError('Every rank would start its own copy of the program. Set cluster.ranks_for = "program".')
         program, launcher = self._arguments[0], parallel.program_launcher() if self._mpi else []
+        words = [fill(word, inputs) for word in self._arguments]
         try:
-            status = run_guarded([*launcher, *(fill(word, inputs) for word in self._arguments)], folder, self._timeout)
+            status = run_guarded(
+                [*launcher, *leaving_a_mark(words, folder)] if launcher else words, folder, self._timeout
+            )
         except OSError as error:
-            raise ModelError(
-                f"{program} cannot be started ({error.strerror}). Give its full path, or put it on the "
-                "PATH; on SLURM, load its module in cluster.setup."
-            ) from None
+            raise ModelError(f"{program} cannot be started ({error.strerror}). {_HOW_TO_FIND}") from None
+        has_started = not launcher or take_mark(folder)
+        if status != 0 and not has_started:
+            if status == _NOT_FOUND:
+                raise ModelError(f"{program} cannot be started.{self._printed_errors(folder)} {_HOW_TO_FIND}")
+            raise _LauncherFailed(f"{launcher[0]} did not start {program}.")
         if status is None:
             raise _CallFailed(f"{program} was ended after its timeout of {self._timeout:g} s.")
         if status != 0:
             raise _CallFailed(f"{program} ended with {'status' if status > 0 else 'signal'} {abs(status)}.")
         return self._read(folder, inputs)
+
+    def _printed_errors(self, folder: Path) -> str:
+        return quote_errors(folder, [path.name for path in self.files])
 
     def _read(self, folder: Path, inputs: dict[str, Any]) -> Floats:
         try:
@@ -175,15 +195,6 @@ class ExternalProgram(Connector):
     def _may_keep(self) -> bool:
         self._kept += 1
         return self._kept <= MOST_KEPT_FOLDERS
-
-
-def _existing(given: _PathLike | Sequence[_PathLike]) -> list[Path]:
-    listed = [given] if isinstance(given, str | os.PathLike) else given
-    paths = [Path(path).expanduser().absolute() for path in listed]
-    for path in paths:
-        if not (path.is_file() and os.access(path, os.R_OK)):
-            raise InputError(f"Cannot read the file {path}. For one beside the problem, use Path(__file__).parent.")
-    return paths
 
 
 def _arguments(command: str | Sequence[_PathLike], shell: bool, names_in_folder: list[str]) -> list[str]:
@@ -208,13 +219,3 @@ def _arguments(command: str | Sequence[_PathLike], shell: bool, names_in_folder:
 
 def _printed_numbers(folder: Path, _: dict[str, Any]) -> list[float]:
     return read_numbers((folder / "stdout.txt").read_text(errors="replace"))
-
-
-def _last_words(folder: Path) -> str:
-    try:
-        with (folder / "stderr.txt").open("rb") as file:
-            file.seek(max(0, file.seek(0, os.SEEK_END) - _SHOWN_BYTES))
-            text = file.read().decode(errors="replace").strip()
-    except OSError:
-        return ""
-    return f" Its stderr.txt ends with {text!r}." if text else ""

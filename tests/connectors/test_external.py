@@ -1,4 +1,6 @@
+import io
 import math
+import re
 import signal
 import subprocess
 import sys
@@ -11,7 +13,7 @@ from scipy import stats
 
 import rarehpc as rh
 from rarehpc.connectors.external import MOST_KEPT_FOLDERS
-from support import wait_for, write
+from support import ROOT, wait_for, write
 
 INPUTS = {"load": stats.norm(10, 1), "cells": 8}
 U = np.array([[0.0], [1 / 3]])
@@ -163,3 +165,91 @@ def test_a_study_notices_an_edited_template():
 def test_a_bad_definition_is_explained(command, options, message):
     with pytest.raises(rh.InputError, match=message):
         evaluate(command, **options)
+
+
+@pytest.mark.parametrize(
+    "deck",
+    [
+        "R1 1 0 {{load}}",
+        "* divider\nR1 1 0 {{load}}\n.end\n",
+        "* long\n" + "R1 1 0 {{load}}\n" * 10_000,
+        "x" * 300,
+        "~R1\0{{load}}",
+        b"R1 1 0 {{load}}",
+        ["* divider", "R1 1 0 {{load}}"],
+        {"deck.cir": "R1 1 0 {{load}}"},
+    ],
+    ids=["a line", "lines", "long", "no place", "odd letters", "bytes", "a list of lines", "by name"],
+)
+@pytest.mark.parametrize("argument", ["template", "files"])
+def test_a_deck_in_place_of_its_path_is_explained(deck, argument):
+    with pytest.raises(rh.InputError, match=f'{argument} takes the path.*write_text.*{argument}="deck.txt"') as error:
+        rh.ExternalProgram("cat deck.txt", **{argument: deck})
+    assert len(str(error.value)) < 400
+
+
+@pytest.mark.parametrize("given", [3, io.StringIO("{{load}}"), [None]])
+def test_what_is_no_path_is_explained(given):
+    with pytest.raises(rh.InputError, match="template takes the path of a file, or a list of paths"):
+        rh.ExternalProgram("cat deck", template=given)
+
+
+@pytest.mark.parametrize(
+    ("script", "shown", "hidden"),
+    [
+        (
+            "echo ' *ERROR in e_c3d:'; echo '  negative jacobian'; echo; seq 5000; exit 201",
+            "e_c3d: negative jac",
+            "4999",
+        ),
+        ("seq 400000; echo 'FATAL: no licence'; exit 1", "stdout.txt says 'FATAL: no licence'", "399999"),
+        ("echo 'Error: mesh' > job.msg; echo banner; exit 1", "job.msg says 'Error: mesh'", "banner"),
+        ("mkdir logs; echo 'did not converge' > logs/run", "logs/run says 'did not converge'", "stdout.txt"),
+        ("echo 'ERROR: pivot'; echo STOP >&2; exit 1", "says 'ERROR: pivot'. Its stderr.txt ends with 'STOP'", "deck"),
+        (
+            "echo 'error = 1e-3'; seq 9; echo 0 errors; echo singular; exit 1",
+            "ends with '7 8 9 0 errors singular'",
+            "1e-3",
+        ),
+        ("{ echo bad flag; echo error in main; seq 9; echo no disk; } >&2; exit 1", "bad flag error", "stdout.txt"),
+        ("{ echo error in main; seq 9; echo no disk; } >&2; exit 1", "| no disk", "stdout.txt"),
+        ("seq -f 'error in element %g' 999; exit 1", "element 2 | error in element 999'", "element 3 "),
+        ("printf 'error\\0' > result.bin; exit 1", "status 1. Its files are kept", "result.bin"),
+    ],
+    ids=[
+        "stdout",
+        "long",
+        "a log",
+        "status 0",
+        "both streams",
+        "no such word",
+        "just before",
+        "at the end",
+        "many",
+        "binary",
+    ],
+)
+def test_the_lines_that_tell_why_are_shown_wherever_they_were_printed(script, shown, hidden):
+    with pytest.raises(rh.ModelError) as error:
+        evaluate(script, U[:1], shell=True, template=write("deck", "on error stop {{load}}"))
+    message = str(error.value).replace(str(Path.cwd()), "")
+    assert shown in message and hidden not in message and "\n" not in message
+
+
+@pytest.mark.calculix
+@pytest.mark.parametrize(
+    ("old", "new", "words"),
+    [("MATERIAL=STEEL", "MATERIAL=WOOD", "nonexistent material"), ("B32R", "B99", "B99 is an unknown element type")],
+)
+def test_the_reason_that_calculix_stops_is_shown(old, new, words):
+    deck = (ROOT / "examples/calculix/cantilever.inp").read_text()
+    assert old in deck
+    inputs = {name: stats.norm(0.3, 0.01) for name in re.findall(r"{{(\w+)", deck)}
+    with pytest.raises(rh.ModelError, match=f"status 201. Its stdout.txt says .*{words}"):
+        evaluate("ccx -i case", np.zeros((1, len(inputs))), inputs, template=write("case.inp", deck.replace(old, new)))
+
+
+def test_an_error_of_the_srun_in_a_users_script_is_no_failure():
+    script = "echo {{load}}; echo 'srun: error: Unable to create step for job 7: Step limit reached' >&2; exit 1"
+    with pytest.raises(rh.ModelError, match=r"Step limit reached.*on_error does not apply"):
+        evaluate(script, shell=True, on_error="fail")
