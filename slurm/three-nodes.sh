@@ -41,12 +41,17 @@ SchedulerParameters=batch_sched_delay=0,sched_interval=1
 SlurmdTimeout=30
 ReturnToService=2
 KillWait=5
+MaxStepCount=40
+GresTypes=gpu,disk
 NodeName=n1 CPUs=2 RealMemory=16000
-NodeName=n[2-3] Sockets=1 CoresPerSocket=2 ThreadsPerCore=2 RealMemory=16000
+NodeName=n[2-3] Sockets=1 CoresPerSocket=2 ThreadsPerCore=2 RealMemory=16000 Gres=gpu:model:2,disk:10G
 PartitionName=debug Nodes=ALL Default=YES
 PartitionName=short Nodes=ALL MaxTime=5
 PartitionName=hidden Nodes=ALL Hidden=YES
 CONF
+    # SLURM asks of a GPU only that it is a device.
+    printf 'NodeName=n[2-3] %s\n' 'Name=gpu Type=model File=/dev/zero' 'Name=gpu Type=model File=/dev/full' \
+        'Name=disk Count=10G' >"$dir/gres.conf"
 }
 
 has_closed_files() {  # but for those of tools, such as .git and caches

@@ -51,13 +51,3 @@ def _own_job() -> str:
     if "SLURM_ARRAY_TASK_ID" in os.environ:  # the last task's SLURM_JOB_ID names the whole array
         return f"{os.environ['SLURM_ARRAY_JOB_ID']}_{os.environ['SLURM_ARRAY_TASK_ID']}"
     return os.environ.get("SLURM_JOB_ID", "")
-
-
-def step_options(tasks: int, cores: int) -> list[str]:
-    """Those of an srun that takes no more of this job than `tasks` with `cores` each."""
-    most_nodes = min(tasks, int(os.environ.get("SLURM_JOB_NUM_NODES", tasks)))
-    # --export: a job submitted with --export=NONE would hand that on, and its steps would find no program.
-    options = [f"--nodes=1-{most_nodes}", f"--ntasks={tasks}", f"--cpus-per-task={cores}", "--exact", "--export=ALL"]
-    if "SLURM_MEM_PER_CPU" not in os.environ:
-        options.append("--mem=0")  # or the step takes all the memory of its node, and blocks the next
-    return options

@@ -5,16 +5,20 @@ import os
 import shlex
 import shutil
 import subprocess
+from collections import Counter
 from collections.abc import Callable, Iterator
+from functools import cached_property
 from pathlib import Path
 
 from rarehpc.cluster import slurm
-from rarehpc.cluster.allocation import requeueable_allocation, step_options
+from rarehpc.cluster.allocation import requeueable_allocation
 from rarehpc.cluster.environment import for_commands, for_steps
+from rarehpc.cluster.named_jobs import NamedJobs
 from rarehpc.cluster.scripts import worker_script
 from rarehpc.cluster.settings import ClusterSettings
 from rarehpc.cluster.site import Site
 from rarehpc.cluster.slurm import JobState
+from rarehpc.cluster.steps import Steps, nodes_with_resources
 from rarehpc.errors import InputError
 
 _KEPT_LOGS = 50
@@ -30,25 +34,25 @@ class Sbatch:
     def start(self, name: str, processes: int) -> str:
         """Start workers whose names begin with `name`. Returns the id of their job."""
         script = worker_script(self._settings, self._site, self._scheduler, name, processes)
-        job = slurm.submit(script, worker_arguments(self._site), self._site.worker_name, self._wanted)
+        job = self._site.workers.submit(script, worker_arguments(self._site), self._wanted)
         self._wanted.add(job)
         return job
 
     def states(self) -> dict[str, JobState]:
-        states = slurm.jobs_named(self._site.worker_name, is_patient=False)  # the study must not wait for it
+        states = self._site.workers.states(is_patient=False)  # the study must not wait for it
         live = {job for job, found in states.items() if not found.has_ended and found.state != "COMPLETING"}
         if strays := live - self._wanted:  # of an sbatch that timed out and yet went through, or a scancel that did not
             with contextlib.suppress(slurm.SlurmError):
-                slurm.call("scancel", *strays, is_patient=False)
+                self._site.workers.cancel(strays, is_patient=False)
         return states
 
     def drop(self, job: str, has_ended: bool) -> None:
         self._wanted.discard(job)
         if not has_ended:
-            slurm.call("scancel", job)
+            self._site.workers.cancel([job])
 
     def close(self) -> None:
-        slurm.call(*slurm.cancel_command(self._site.worker_name))
+        self._site.workers.cancel_all()
 
     def start_afresh(self) -> str:
         """Do what may bring workers back when none can start any more, and say what that was."""
@@ -74,15 +78,16 @@ class Srun(Sbatch):
         super().__init__(settings, site, scheduler)
         self._steps: dict[str, subprocess.Popen[bytes]] = {}
         self._started: set[str] = set()
+        self._chosen_nodes: dict[str, str] = {}  # of the steps that SLURM does not place
 
     def start(self, name: str, processes: int) -> str:
         script = worker_script(self._settings, self._site, self._scheduler, name, processes)
         command = [shutil.which("bash") or "bash", "-c", f'echo "{_STARTED} $HOSTNAME."\n{script}']
+        step = f"{os.environ['SLURM_JOB_ID']}-{name}"
         if self._settings.ranks == 1:  # otherwise the worker stays beside the driver, and its ranks are the step
             # --mpi=none: each worker's MPI is a world of one, not a rank of the step.
-            size = step_options(1, processes * self._settings.threads)
-            command = ["srun", f"--job-name={self._site.worker_name}", *size, "--mpi=none", *command]
-        step = f"{os.environ['SLURM_JOB_ID']}-{name}"
+            size = self._options(step, processes * self._settings.threads)
+            command = ["srun", f"--job-name={self._site.workers.name}", *size, "--mpi=none", *command]
         with self.log(step).open("wb") as log:
             self._steps[step] = subprocess.Popen(
                 command,
@@ -93,6 +98,17 @@ class Srun(Sbatch):
                 start_new_session=True,
             )
         return step
+
+    @cached_property
+    def _sharing(self) -> Steps:
+        return Steps(len(self._settings.job_sizes), 1, nodes_with_resources())
+
+    def _options(self, step: str, cores: int) -> list[str]:
+        if not self._sharing.must_overlap:
+            return self._sharing.options(cores)
+        node = self._sharing.emptiest_node(Counter(self._chosen_nodes.values()))
+        self._chosen_nodes[step] = node.name
+        return self._sharing.options(cores, node)
 
     def states(self) -> dict[str, JobState]:
         return {step: self._state(step) for step in self._steps}
@@ -107,6 +123,7 @@ class Srun(Sbatch):
 
     def drop(self, job: str, has_ended: bool) -> None:
         self._steps[job].terminate()
+        self._chosen_nodes.pop(job, None)
 
     def close(self) -> None:
         for srun in self._steps.values():
@@ -125,7 +142,7 @@ class Srun(Sbatch):
 
 def worker_arguments(site: Site) -> list[str]:
     """Paths go on sbatch's command line, where they need no quoting."""
-    return [f"--job-name={site.worker_name}", f"--output={site.log_pattern('worker-%j.log')}"]
+    return [f"--job-name={site.workers.name}", f"--output={site.log_pattern('worker-%j.log')}"]
 
 
 @contextlib.contextmanager
@@ -136,7 +153,7 @@ def open_launcher(
     launcher = (Srun if settings.launcher == "srun" else Sbatch)(settings, site, scheduler)
     with contextlib.suppress(slurm.SlurmError):
         launcher.close()  # whatever an earlier driver left behind
-    with cancelled_if_killed(site.worker_name, site.keys):
+    with cancelled_if_killed(site.workers, site.keys):
         try:
             yield launcher
         finally:
@@ -144,17 +161,17 @@ def open_launcher(
                 launcher.close()
             except slurm.SlurmError as error:
                 if slurm.is_installed():
-                    command = shlex.join(slurm.cancel_command(site.worker_name))
+                    command = shlex.join(site.workers.cancel_all_command)
                     say(f"Worker jobs may be left; each ends within a minute of running, or by `{command}`. {error}")
 
 
 @contextlib.contextmanager
-def cancelled_if_killed(name: str, folder: Path) -> Iterator[None]:
-    """If this process dies inside the block, the jobs called `name` are cancelled and `folder` is deleted."""
-    cancel = f"for pause in 1 3 9 27; do {shlex.join(slurm.cancel_command(name))} && break; sleep $pause; done"
+def cancelled_if_killed(jobs: NamedJobs, folder: Path) -> Iterator[None]:
+    """If this process dies inside the block, the jobs are cancelled and `folder` is deleted."""
+    cancel = jobs.cancel_all_script(first=f"rm -rf {shlex.quote(str(folder))}")
     # The pipe closes however this process ends, SIGKILL included.
     with subprocess.Popen(
-        ["sh", "-c", f"trap '' HUP INT TERM USR1; read -r _ || {{ rm -rf {shlex.quote(str(folder))}; {cancel}; }}"],
+        ["sh", "-c", f"trap '' HUP INT TERM USR1; read -r _ || {{ {cancel}; }}"],
         env=for_commands(),
         stdin=subprocess.PIPE,
         stdout=subprocess.DEVNULL,

@@ -31,7 +31,7 @@ def worker_script(settings: ClusterSettings, site: Site, scheduler: str, name: s
         settings,
         scheduler=scheduler,
         name=name,
-        job_name=site.worker_name,
+        job_name=site.workers.name,
         cores=processes,
         processes=processes,
         memory="0",  # of Dask's own limit; SLURM enforces the real one
@@ -104,7 +104,7 @@ def driver_script(settings: ClusterSettings, site: Site, arguments: Sequence[str
     walltime = settings.walltime if settings.driver_walltime is None else settings.driver_walltime
     optional = {"--partition": settings.partition, "--account": settings.account}
     directives = [
-        f"--job-name={site.driver_name}",
+        f"--job-name={site.drivers.name}",
         *_driver_size(settings),
         *[f"{flag}={value}" for flag, value in optional.items() if value],
         f"--time={format_time(walltime)}",

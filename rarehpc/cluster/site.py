@@ -6,6 +6,7 @@ import uuid
 from functools import cached_property
 from pathlib import Path
 
+from rarehpc.cluster.named_jobs import NamedJobs
 from rarehpc.errors import InputError
 
 
@@ -17,7 +18,8 @@ class Site:
         self.logs = self.folder / "logs"
         # From the path, so that any later command finds the jobs, whatever became of their driver.
         name = f"rarehpc-{hashlib.sha256(bytes(self.folder)).hexdigest()[:8]}"
-        self.driver_name, self.worker_name = f"{name}-driver", f"{name}-worker"
+        self.drivers = NamedJobs(f"{name}-driver", self.logs / f"{name}-driver.cluster")
+        self.workers = NamedJobs(f"{name}-worker", self.logs / f"{name}-worker.cluster")
 
     @cached_property
     def keys(self) -> Path:

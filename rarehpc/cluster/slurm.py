@@ -1,14 +1,14 @@
 """SLURM's commands. None is trusted to succeed the first time."""
 
-import os
 import re
 import shutil
 import subprocess
 import time
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cache
 
-from rarehpc.cluster.environment import for_commands, for_sbatch
+from rarehpc.cluster.environment import for_commands
 from rarehpc.errors import RarehpcError
 
 _ENDED = {
@@ -28,7 +28,7 @@ _PASSING = re.compile(
     r"communication \w+ failure|standby mode|unexpected (message|missing socket)|authentication error",
     re.IGNORECASE,
 )
-_PAUSES = (1.0, 3.0, 9.0)  # seconds between tries
+PAUSES = (1.0, 3.0, 9.0)  # seconds between tries
 
 
 class SlurmError(RarehpcError):
@@ -45,6 +45,7 @@ class JobState:
     reason: str = ""
     partitions: str = ""
     time_limit: str = ""
+    cluster: str = ""
 
     @property
     def has_ended(self) -> bool:
@@ -57,15 +58,15 @@ def is_installed() -> bool:
 
 def call(*command: str, is_patient: bool = True) -> str:
     """The output of a command that does no harm if it runs twice."""
-    for pause in _PAUSES if is_patient else ():
+    for pause in PAUSES if is_patient else ():
         try:
-            return _call_once(command, for_commands())
+            return call_once(command, for_commands())
         except NoAnswer:
             time.sleep(pause)
-    return _call_once(command, for_commands())
+    return call_once(command, for_commands())
 
 
-def _call_once(command: Sequence[str], environment: dict[str, str], script: str = "") -> str:
+def call_once(command: Sequence[str], environment: dict[str, str], script: str = "") -> str:
     try:
         # In a session of its own, so that Ctrl-C cannot cut a submission in half.
         done = subprocess.run(
@@ -83,42 +84,18 @@ def _call_once(command: Sequence[str], environment: dict[str, str], script: str 
     return done.stdout
 
 
-def submit(script: str, arguments: Sequence[str], name: str, known: Collection[str] = ()) -> str:
-    """The id of the new job. `known` are the ids of other jobs with its `name`."""
-    pauses = list(_PAUSES)
-    while True:
-        try:
-            printed = _call_once(["sbatch", "--parsable", *arguments], for_sbatch(script), script)
-            return printed.split()[-1].split(";")[0]
-        except NoAnswer:
-            if not pauses:
-                raise
-        time.sleep(pauses.pop(0))
-        for job, found in live_jobs_named(name).items():
-            if job not in known and found.state != "COMPLETING":
-                return job  # only the answer was lost
+def on_cluster(cluster: str) -> list[str]:
+    """The option that sends a command to another cluster of the site. There is none for this host's own."""
+    return [f"--clusters={cluster}"] if cluster else []
 
 
-def jobs_named(name: str, is_patient: bool = True) -> dict[str, JobState]:
-    """This user's jobs by id, with those that ended in the last minutes and those in hidden partitions."""
-    command = ["squeue", "--all", "--noheader", "--states=all", *_mine(name), "--format=%i|%T|%P|%l|%r"]
-    rows = [line.split("|", 4) for line in call(*command, is_patient=is_patient).splitlines() if line.count("|") >= 4]
-    return {job: JobState(state, reason, partitions, limit) for job, state, partitions, limit, reason in rows}
-
-
-def live_jobs_named(name: str) -> dict[str, JobState]:
-    return {job: state for job, state in jobs_named(name).items() if not state.has_ended}
-
-
-def time_limits() -> dict[str, str]:
+def time_limits(cluster: str) -> dict[str, str]:
     """Of each partition."""
-    lines = call("sinfo", "--all", "--noheader", "--format=%R|%l").splitlines()
+    lines = call("sinfo", *on_cluster(cluster), "--all", "--noheader", "--format=%R|%l").splitlines()
     return dict(line.split("|", 1) for line in lines if "|" in line)
 
 
-def cancel_command(name: str) -> list[str]:
-    return ["scancel", *_mine(name)]
-
-
-def _mine(name: str) -> list[str]:
-    return [f"--user={os.getuid()}", f"--name={name}"]
+@cache
+def enforces_accounts(cluster: str) -> bool:
+    settings = call("scontrol", *on_cluster(cluster), "show", "config", is_patient=False)
+    return re.search(r"^AccountingStorageEnforce\s*=.*associations", settings, re.MULTILINE) is not None

@@ -39,13 +39,15 @@ class Backoff:
 
 def is_hopeless(job: JobState) -> bool:
     """Whether a pending job can never start."""
-    if "," not in job.partitions:
-        return bool(_HOPELESS.search(job.reason))
-    # SLURM gives the reason of one partition only, and another may take the job later.
-    if job.reason != "PartitionTimeLimit":
-        return False
     try:
-        limits, wanted = slurm.time_limits(), parse_time(job.time_limit) or float("inf")
+        if job.reason == "InvalidAccount":  # without accounts, SLURM 23.11 says so of any job until it backfills it
+            return slurm.enforces_accounts(job.cluster)
+        if "," not in job.partitions:
+            return bool(_HOPELESS.search(job.reason))
+        # SLURM gives the reason of one partition only, and another may take the job later.
+        if job.reason != "PartitionTimeLimit":
+            return False
+        limits, wanted = slurm.time_limits(job.cluster), parse_time(job.time_limit) or float("inf")
         return all(0 < parse_time(limits[partition]) < wanted for partition in job.partitions.split(","))
     except (slurm.SlurmError, KeyError, ValueError):
         return False

@@ -5,7 +5,6 @@ import signal
 import time
 from pathlib import Path
 
-from rarehpc.cluster import slurm
 from rarehpc.cluster.site import Site
 from rarehpc.errors import RarehpcError
 from rarehpc.store.layout import RUN_GROUP, read_manifest
@@ -18,10 +17,11 @@ _STOP_SECONDS = 30
 def cancel_study(store: Path) -> list[str]:
     """Stop the driver, which saves its work first, and then the workers. Returns what was stopped."""
     read_manifest(store)
+    site = Site(store / RUN_GROUP)
     jobs, holder = live_jobs(store), current_holder(store)
     stopped = [f"{role} job {number}" for role, states in jobs.items() for number in states]
     if jobs.get("driver"):
-        slurm.call("scancel", *jobs["driver"])
+        site.drivers.cancel(jobs["driver"])
     elif holder and holder.is_on_this_host:
         try:
             os.kill(holder.pid, signal.SIGTERM)
@@ -35,5 +35,5 @@ def cancel_study(store: Path) -> list[str]:
     while current_holder(store) and time.monotonic() < until:
         time.sleep(0.2)
     if jobs:
-        slurm.call(*slurm.cancel_command(Site(store / RUN_GROUP).worker_name))
+        site.workers.cancel_all()
     return stopped

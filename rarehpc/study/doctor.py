@@ -5,10 +5,12 @@ import sys
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from importlib.metadata import version
+from importlib.util import find_spec
 
 import numpy as np
 
 from rarehpc.cluster import slurm
+from rarehpc.cluster.environment import cluster_for
 from rarehpc.cluster.network import interface_addresses, scheduler_host
 from rarehpc.cluster.settings import ClusterSettings, available_cores
 from rarehpc.errors import InputError, RarehpcError, describe
@@ -30,7 +32,7 @@ def examine(job: Job | None, reporter: Reporter) -> Iterator[Finding]:
     checks: dict[str, Callable[[], str]] = {
         "environment": _environment,
         "DOLFINx": _dolfinx,
-        "SLURM": _slurm,
+        "SLURM": lambda: _slurm(settings),
         "interfaces": lambda: _interfaces(settings),
         "trial worker": lambda: try_one_worker(job, reporter),
     }
@@ -44,7 +46,8 @@ def examine(job: Job | None, reporter: Reporter) -> Iterator[Finding]:
 
 
 def _environment() -> str:
-    packages = ", ".join(f"{name} {version(name)}" for name in ("rarehpc", "numpy", "dask", "zarr", "numba"))
+    names = ["rarehpc", "numpy", "dask", "zarr", *(["numba"] if find_spec("numba") else [])]
+    packages = ", ".join(f"{name} {version(name)}" for name in names)
     return f"Python {platform.python_version()} at {sys.executable}; {packages}; {available_cores()} cores"
 
 
@@ -55,10 +58,13 @@ def _dolfinx() -> str:
     return f"version {sys.modules['dolfinx'].__version__} compiles and solves"
 
 
-def _slurm() -> str:
+def _slurm(settings: ClusterSettings) -> str:
     if not slurm.is_installed():
         raise slurm.SlurmError("sbatch is not on the PATH.")
-    partitions = slurm.call("sinfo", "--all", "--noheader", "--format=%P (limit %l)").splitlines()
+    cluster = cluster_for("".join(f"#SBATCH {directive}\n" for directive in settings.directives))
+    partitions = slurm.call(
+        "sinfo", *slurm.on_cluster(cluster), "--all", "--noheader", "--format=%P (limit %l)"
+    ).splitlines()
     return f"{slurm.call('sbatch', '--version').strip()}; partitions: {', '.join(dict.fromkeys(partitions))}"
 
 

@@ -73,4 +73,4 @@ def live_jobs(store: Path) -> dict[str, dict[str, slurm.JobState]]:
     site = Site(store / RUN_GROUP)
     if not (slurm.is_installed() and site.logs.exists()):
         return {}
-    return {"driver": slurm.live_jobs_named(site.driver_name), "worker": slurm.live_jobs_named(site.worker_name)}
+    return {"driver": site.drivers.live(), "worker": site.workers.live()}

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from rarehpc.cluster import slurm
-from rarehpc.cluster.environment import sbatch_notes
+from rarehpc.cluster.environment import cluster_for, sbatch_notes
 from rarehpc.cluster.site import Site
 from rarehpc.errors import RarehpcError
 from rarehpc.job.job import Job
@@ -60,7 +60,7 @@ class Submission:
     def submit(self, accept_edits: bool) -> str:
         """Everything that the driver would refuse is refused here, before the wait in the queue."""
         store, script, arguments = self.job.store, self._script(), driver_arguments(self.site)
-        if waiting := slurm.live_jobs_named(self.site.driver_name):
+        if waiting := self._live_drivers(script):
             raise RarehpcError(f"{store} already has a driver, job {min(waiting)}. Wait, or use `rarehpc cancel`.")
         with explaining_disk_errors(store):
             ensure_store(store.resolve(), self.job.seed)
@@ -72,6 +72,16 @@ class Submission:
             self.site.logs.mkdir(exist_ok=True)
             self._snapshot.write_text(self.job.text, encoding="utf-8")
         return submit_driver(script, arguments, self.site)
+
+    def _live_drivers(self, script: str) -> dict[str, slurm.JobState]:
+        """On the cluster that the last one went to, even if the job now names another."""
+        drivers, wanted = self.site.drivers, cluster_for(script)
+        try:
+            return drivers.live()
+        except slurm.SlurmError as error:
+            if isinstance(error, slurm.NoAnswer) or drivers.cluster in ("", wanted):
+                raise
+            return {}  # SLURM knows no such cluster: the store comes from another site
 
     @property
     def _snapshot(self) -> Path:
@@ -86,12 +96,12 @@ class Submission:
 
 
 def driver_arguments(site: Site) -> list[str]:
-    return [f"--job-name={site.driver_name}", f"--output={site.log_pattern(DRIVER_LOG)}"]
+    return [f"--job-name={site.drivers.name}", f"--output={site.log_pattern(DRIVER_LOG)}"]
 
 
 def submit_driver(script: str, arguments: Sequence[str], site: Site) -> str:
     try:
-        return slurm.submit(script, arguments, site.driver_name)
+        return site.drivers.submit(script, arguments)
     except slurm.NoAnswer as error:
         raise RarehpcError(
             f"SLURM does not answer:\n{error}\nRun the same command later. It refuses if this job did get through."

@@ -92,12 +92,12 @@ def _submit(trial: _Trial, site: Site, reporter: Reporter) -> str:
     site.logs.mkdir()
     (site.folder / _TRIAL_FILE).write_bytes(pickle.dumps(trial))
     script = driver_script(trial.settings, site, ["doctor", f"--trial={site.folder}"])
-    with cancelled_if_killed(site.driver_name, site.folder):
+    with cancelled_if_killed(site.drivers, site.folder):
         try:
             return _wait_for_verdict(submit_driver(script, driver_arguments(site), site), site, reporter)
         finally:
             with contextlib.suppress(slurm.SlurmError):
-                slurm.call(*slurm.cancel_command(site.driver_name))
+                site.drivers.cancel_all()
 
 
 def _wait_for_verdict(job: str, site: Site, reporter: Reporter) -> str:
@@ -106,7 +106,7 @@ def _wait_for_verdict(job: str, site: Site, reporter: Reporter) -> str:
         if state.has_ended:
             raise RarehpcError(f"Job {job} ended as {state.state}.{log_tail(site.logs / DRIVER_LOG)}")
         if polls.is_due():
-            before, state = state, slurm.jobs_named(site.driver_name).get(job, slurm.JobState("COMPLETED"))
+            before, state = state, site.drivers.states().get(job, slurm.JobState("COMPLETED"))
             if state == before and state.state == "PENDING" and is_hopeless(state):
                 raise RarehpcError(
                     f"Job {job} can never start, says SLURM: {state.reason}. Correct [cluster] to match."

@@ -175,6 +175,79 @@ def test_an_external_program_gets_the_ranks_and_threads(kind, capfd, folder):
     assert (status, "gave g(0) = 28 " in printed) == (0, True), printed
 
 
+def write_program_job(cluster, mpiexec, script="echo 1", samples=3):
+    """Its g is positive, so any failure comes from `on_error`."""
+    method = f'name = "mc"\nmax_calls = {samples}'
+    write_job(f"workers = 1\nranks = 2\n{cluster}\n" + (f'mpiexec = "{mpiexec}"' if mpiexec else ""), method=method)
+    write("deck", "{{load}}\n")
+    script = f'value=$({script}) || exit; [ "$SLURM_PROCID" != 0 ] || echo $value'
+    program = f'rh.ExternalProgram({script!r}, template="deck", shell=True, mpi=True, on_error="fail")'
+    inputs = '{"load": rh.distribution("normal", mean=100, std=1)}'
+    write("model.py", f"import rarehpc as rh\nproblem = rh.Problem({program}, inputs={inputs})")
+
+
+@needs_three_nodes
+def test_the_mpi_type_that_a_module_sets_reaches_a_programs_srun(monkeypatch, capfd):
+    monkeypatch.setenv("SLURM_MPI_TYPE", "pmi2")
+    solver = write("solver.py", "from mpi4py import MPI\nprint(MPI.COMM_WORLD.size)")
+    write_program_job('kind = "slurm"', None, f"{sys.executable} {solver.resolve()}")
+    _, printed, errors = command(capfd, "doctor", "job.toml")
+    assert "gave g(0) = 2 " in printed
+    assert "SLURM_MPI_TYPE='pmi2' in the environment applies" in errors
+
+
+@needs_three_nodes
+@pytest.mark.takes(60)
+def test_a_worker_job_that_has_had_all_its_steps_is_replaced_and_no_solve_counts_as_a_failure():
+    """The test cluster allows a job 40 steps."""
+    write_program_job('kind = "slurm"', "srun", samples=50)
+    with running() as driver:
+        driver.assert_ends_with(0)
+    assert "Replacing it" in driver.messages
+    assert rh.open_results("out.zarr").probability.item() == 0
+
+
+@needs_three_nodes
+@pytest.mark.takes(60)
+def test_an_allocation_that_has_had_all_its_steps_says_so_and_goes_on_when_submitted_again(capfd):
+    write_program_job('kind = "slurm"\nlauncher = "srun"\nsolve_timeout = 5', "srun", samples=50)
+    command(capfd, "submit", "job.toml")
+    until(lambda: not queue())
+    assert state(capfd)["state"] == "stopped"
+    assert "(MaxStepCount). Submit the study again" in driver_log()
+    command(capfd, "submit", "job.toml")
+    until(lambda: not queue())
+    assert state(capfd)["state"] == "complete", driver_log()
+    assert rh.open_results("out.zarr").probability.item() == 0
+
+
+def test_a_launcher_that_starts_nothing_is_an_error_whatever_on_error_says():
+    write_program_job("", f"{Path(sys.prefix, 'bin/mpiexec')} --bogus")
+    with running() as driver:
+        driver.assert_ends_with(1)
+    assert "did not start" in driver.messages and "bogus" in driver.messages
+    assert rh.open_results("out.zarr").status.item() == "error"
+
+
+@needs_three_nodes
+def test_a_program_that_breaks_down_under_srun_still_counts_as_on_error_says():
+    write_program_job('kind = "slurm"', "srun", "test {{load:d}} -eq 100 && echo 1", samples=10)
+    with running() as driver:
+        driver.assert_ends_with(0)
+    assert 0 < rh.open_results("out.zarr").probability.item() <= 1
+
+
+@needs_three_nodes
+@pytest.mark.takes(60)
+def test_pips_mpich_needs_no_ucx_between_nodes_and_an_abort_in_ucx_names_the_cure(capfd, monkeypatch):
+    monkeypatch.setenv("UCX_TLS", "self")  # so that UCX has no way between the nodes
+    table = 'kind = "slurm"\nworkers = 1\nranks = 2\ndirectives = ["--nodes=2"]\n'
+    write_job(table)
+    assert "gave g(0) = 2.5 " in command(capfd, "doctor", "job.toml")[1]
+    write_job(table + 'setup = ["export MPIR_CVAR_CH4_NETMOD=ucx"]')
+    assert '"export MPIR_CVAR_CH4_NETMOD=ofi" in cluster.setup' in command(capfd, "doctor", "job.toml")[1]
+
+
 VALUES = """
     import sys
     import numpy as np
@@ -243,7 +316,6 @@ def test_the_starter_on_two_nodes_loses_one_and_equals_the_local_run(capfd):
     write("model.py", starter + write("pause", pause).read_text())
     write("job.toml", Path("job.toml").read_text().replace('[[method]]\nname = "mlsus"\nsamples = 200\n', ""))
     write("job.toml", Path("job.toml").read_text().replace("levels = 2", "terms = 2\nlevels = 2"))
-    write("job.toml", Path("job.toml").read_text().replace("# setup =", "setup ="))
     flags = ["--store=out.zarr", "--set=cluster.kind=slurm", "--set=cluster.ranks=3"]
     assert command(capfd, "submit", "job.toml", *flags)[0] == 0
     until(lambda: (Path("solves").exists() and Path("solves").stat().st_size > 10) or not queue())

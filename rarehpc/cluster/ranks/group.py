@@ -13,11 +13,12 @@ from typing import Any
 
 import cloudpickle
 
-from rarehpc.cluster.ranks.launching import environment, launcher
+from rarehpc.cluster.ranks.launching import advice_on, environment, launcher
 from rarehpc.cluster.ranks.layout import Layout
 from rarehpc.cluster.ranks.links import Reception
 from rarehpc.cluster.ranks.process import Launched
 from rarehpc.errors import RarehpcError
+from rarehpc.parallel import LaunchFailed
 
 _POLL_SECONDS = 0.5
 _ANSWER_SECONDS = 5.0  # for the other ranks to raise too, or to say where they are
@@ -41,15 +42,15 @@ class Group:
         self._digests: defaultdict[int, list[str]] = defaultdict(list)
         words = launcher(layout) if self._size > 1 else []
         program = [sys.executable, "-P", "-m", "rarehpc.cluster.ranks.rank", str(self._size)]
-        with contextlib.closing(Reception(host, self._size)) as reception:
+        with contextlib.closing(Reception(host)) as reception:
             self._launched = Launched([*words, *program], environment(layout) | reception.variables)
             try:
                 self._receive_ranks(reception)
             except Broken as broken:
                 self.end()
                 raise RarehpcError(
-                    f"The {self._size} ranks of a worker did not start with `{shlex.join(words)}`: {broken}\nSet "
-                    "cluster.mpiexec to the launcher of the MPI that mpi4py uses. `srun --mpi=list` lists SLURM's."
+                    f"The {self._size} ranks of a worker did not start with `{shlex.join(words)}`: {broken}\n"
+                    + advice_on(str(broken))
                 ) from None
 
     @property
@@ -78,6 +79,8 @@ class Group:
                 deadline = time.monotonic() + content * self._limit
             elif kind == "raised":
                 self._go_on_if_all_raise(rank, content)
+            elif kind == "launch failed":
+                raise LaunchFailed(content)
             elif kind == "must agree":
                 self._compare(rank, *content)
             else:
@@ -94,6 +97,8 @@ class Group:
                 raise Broken(late + self._launched.last_words(), True)
             with contextlib.suppress(queue.Empty, EOFError, OSError):
                 link = reception.arrived.get(timeout=_POLL_SECONDS)
+                if not link.poll(max(deadline - time.monotonic(), 0)):
+                    continue
                 _, (rank, size, host) = link.recv()
                 if size != self._size:
                     raise Broken(f"MPI.COMM_WORLD holds {size} of them.", True)

@@ -1,20 +1,24 @@
 """The command and environment that start a program on a worker's ranks."""
 
 import os
+import re
 import shlex
 import shutil
 import subprocess
 import sys
 from functools import cache
+from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 
-from rarehpc.cluster.allocation import step_options
 from rarehpc.cluster.environment import for_steps
 from rarehpc.cluster.ranks.layout import Layout, thread_variables
+from rarehpc.cluster.steps import Steps, nodes_with_resources
 from rarehpc.errors import RarehpcError
 from rarehpc.parallel import RANKS_VARIABLE
 
+STEP_LIMIT = "Step limit reached"  # in srun's words
 _ASK_LIBRARY = "import mpi4py; mpi4py.rc.initialize = False; from mpi4py import MPI; print(MPI.Get_library_version())"
+_NETWORK_VARIABLE = "MPIR_CVAR_CH4_NETMOD"
 _ON_ONE_MACHINE = {
     # Each worker has its own mpiexec, and all of them would bind their ranks to the same first cores.
     "OMPI_MCA_hwloc_base_binding_policy": "none",
@@ -39,17 +43,36 @@ def launcher(layout: Layout) -> list[str]:
         )
     if Path(words[0]).name != "srun":
         return [*words, "-n", str(layout.ranks)]
-    return [words[0], *step_options(layout.ranks, layout.threads), "--kill-on-bad-exit=1", *words[1:]]
+    shares_job = layout.is_on_slurm and layout.workers_in_job > 1
+    steps = Steps(layout.workers_in_job, layout.ranks, nodes_with_resources() if shares_job else [])
+    return [words[0], *steps.options(layout.threads), "--kill-on-bad-exit=1", *words[1:]]
 
 
 def environment(layout: Layout) -> dict[str, str]:
     own = thread_variables(layout.threads) | {RANKS_VARIABLE: str(layout.ranks)}
     if layout.is_on_slurm:
-        return for_steps(os.environ) | own
+        # Over UCX, its default, that MPICH aborts in MPI_Init or hangs in PETSc between nodes.
+        needs_ofi = layout.python_ranks > 1 and os.environ.get("SLURM_JOB_NUM_NODES") != "1" and _is_pips_mpich()
+        return ({_NETWORK_VARIABLE: "ofi"} if needs_ofi else {}) | for_steps(os.environ) | own
     if layout.mpiexec:  # which may be meant to reach other machines
         return dict(os.environ) | own
     # In a SLURM job, mpiexec would take the job's one task for all the room there is.
     return _ON_ONE_MACHINE | {name: value for name, value in os.environ.items() if not name.startswith("SLURM")} | own
+
+
+def advice_on(output: str) -> str:
+    """What to do about ranks that did not start and printed this."""
+    if STEP_LIMIT in output:
+        return (
+            "The job has had all the steps that the site allows (MaxStepCount). Submit the study again to go on. "
+            'With launcher = "sbatch", such a job is replaced by itself.'
+        )
+    if re.search(r"\bUCX\b|MPIDI_UCX|\bucx_", output):
+        return (
+            "UCX, MPI's network layer, found no way between the ranks. With MPICH, put "
+            f'"export {_NETWORK_VARIABLE}=ofi" in cluster.setup; otherwise check UCX_TLS and UCX_NET_DEVICES.'
+        )
+    return "Set cluster.mpiexec to the launcher of the MPI that the model uses. `srun --mpi=list` lists SLURM's."
 
 
 def _usual_launcher(layout: Layout) -> list[str]:
@@ -68,6 +91,18 @@ def _usual_launcher(layout: Layout) -> list[str]:
         return [str(beside_python / "mpiexec")]
     is_debians = shutil.which("mpiexec") in ("/usr/bin/mpiexec", str(beside_python / "mpiexec"))
     return [debians if is_debians and shutil.which(debians) else "mpiexec"]
+
+
+def _is_pips_mpich() -> bool:
+    """Whether mpi4py loads that one, and not a site's own, whose choice of network is to be trusted."""
+    try:
+        installed = re.escape(version("mpich").partition(".post")[0])
+    except PackageNotFoundError:
+        return False
+    return (
+        re.search(rf"MPICH Version:\s+{installed}\s.*MPICH Device:\s+ch4:ucx ofi", _mpi_library(), re.DOTALL)
+        is not None
+    )
 
 
 @cache

@@ -16,6 +16,8 @@ class Layout:
     threads: int
     is_for_program: bool  # the ranks are left to a program that the model starts
     is_on_slurm: bool
+    has_own_job: bool  # which is replaced if the worker ends; otherwise its ranks are a step of the driver's
+    workers_in_job: int
     mpiexec: str | None
     solve_timeout: float  # 0 is no limit
     start_timeout: float
@@ -43,6 +45,8 @@ def layout_of(settings: ClusterSettings, site: Site | None) -> Layout | None:
         threads=settings.threads,
         is_for_program=settings.ranks_for == "program",
         is_on_slurm=is_on_slurm,
+        has_own_job=is_on_slurm and settings.launcher == "sbatch",
+        workers_in_job=settings.worker_count if settings.launcher == "srun" else settings.job_sizes[0],
         mpiexec=settings.mpiexec,
         solve_timeout=settings.solve_timeout,
         start_timeout=settings.start_timeout,

@@ -13,10 +13,9 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-import rarehpc
-from rarehpc import parallel
 from rarehpc.cluster.ranks.links import connect_to_worker
 from rarehpc.errors import describe
+from rarehpc.parallel import LaunchFailed, join_group
 
 _SHORTEST_PAUSE, _LONGEST_PAUSE = 1e-3, 0.1
 
@@ -39,6 +38,8 @@ class Rank:
                 task, argument = pickle.loads(pickled)
                 outcome = task(argument)
                 self._send("done", outcome if self._number == 0 else None)
+            except LaunchFailed as failure:
+                self._send("launch failed", str(failure))
             except Exception as error:
                 self._send("failed", describe(error))
 
@@ -98,7 +99,7 @@ def _own_world() -> Any:
 
 def _place_in_model() -> str:
     frames = traceback.extract_stack(sys._current_frames()[threading.main_thread().ident or 0])
-    package = Path(rarehpc.__file__).parent
+    package = Path(__file__).parents[2]
     foreign = [f for f in frames if not (f.filename.startswith("<") or Path(f.filename).is_relative_to(package))]
     if not foreign:
         return "waiting for the others"
@@ -107,7 +108,8 @@ def _place_in_model() -> str:
 
 
 def main() -> None:
-    rank = parallel.member = Rank(uses_mpi=sys.argv[1] != "1")
+    rank = Rank(uses_mpi=sys.argv[1] != "1")
+    join_group(rank)
     faulthandler.enable()  # so that a crash says where it was
     rank.serve()
 

@@ -6,14 +6,14 @@ import sys
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 from rarehpc.cluster.pool import Lost
 from rarehpc.cluster.ranks.group import Broken, Group
-from rarehpc.cluster.ranks.launching import environment, launcher
+from rarehpc.cluster.ranks.launching import STEP_LIMIT, advice_on, environment, launcher
 from rarehpc.cluster.ranks.layout import Layout
 from rarehpc.errors import RarehpcError
-from rarehpc.parallel import LAUNCHER_VARIABLE, SCRATCH_VARIABLE
+from rarehpc.parallel import LAUNCHER_VARIABLE, SCRATCH_VARIABLE, LaunchFailed
 
 _groups: dict[Layout, Group] = {}  # a worker has one layout, and runs one task at a time
 
@@ -36,19 +36,33 @@ def solve(layout: Layout, host: str, task: Callable[[Any], Any], argument: Any) 
         group = prepare(layout, host)
     except RarehpcError as error:
         if layout.is_on_slurm and layout.ranks > 1:  # they have started here before, so a new job may do better
-            print(error, file=sys.stderr, flush=True)
-            os._exit(1)
+            _end_worker(str(error))
         raise
-    if group is None:
-        return task(argument)
     try:
-        return group.run(task, argument)
+        return task(argument) if group is None else _solve_in_group(layout, task, argument)
+    except LaunchFailed as failure:
+        reason = f"{failure} {advice_on(str(failure))}"
+        if STEP_LIMIT not in reason:
+            return Lost(True, reason)
+        if layout.has_own_job:  # the job that replaces this one counts afresh
+            _end_worker(str(failure))
+        raise RarehpcError(reason) from None  # which stops the study, and keeps its unfinished repetitions
+
+
+def _solve_in_group(layout: Layout, task: Callable[[Any], Any], argument: Any) -> Any:
+    try:
+        return _groups[layout].run(task, argument)
     except Broken as broken:
         _groups.pop(layout).end()
         return Lost(True, str(broken), broken.is_final)
     except RarehpcError:
         _groups.pop(layout).end()
         raise
+
+
+def _end_worker(reason: str) -> NoReturn:
+    print(reason, file=sys.stderr, flush=True)
+    os._exit(1)
 
 
 @cache
