@@ -27,6 +27,17 @@ class Grid(NamedTuple):
     count: int  # type: ignore[assignment]  # of either colour, at most
 
 
+class Colour(NamedTuple):
+    """The nodes from `start` to `stop`. All neighbours of node k have the other colour."""
+
+    start: int
+    stop: int
+    east: int  # its eastern neighbour is node k + east, and so on
+    west: int
+    north: int
+    south: int
+
+
 class Matrix(NamedTuple):
     east: Floats
     north: Floats
@@ -71,6 +82,18 @@ def staggered_zeros(layout: list[tuple[int, type]]) -> list[Floats]:
 @kernel
 def grid_at(grids: Indices, number: int) -> Grid:
     return Grid(grids[number, 0], grids[number, 1], grids[number, 2], grids[number, 3], grids[number, 4])
+
+
+@kernel
+def colours(grid: Grid) -> tuple[Colour, Colour]:
+    """The red nodes and the black. The first red node has the first black one to its east, and that the second red."""
+    return _colour(grid, grid.red, grid.black), _colour(grid, grid.black, grid.red + 1)
+
+
+@kernel
+def _colour(grid: Grid, start: int, east_of_start: int) -> Colour:
+    east, half = east_of_start - start, grid.width // 2
+    return Colour(start, start + grid.count, east, east - 1, east + half, east - half - 1)
 
 
 @kernel
@@ -149,14 +172,12 @@ def set_matrix(east: Floats, north: Floats, grid: Grid, matrix: Matrix) -> None:
     split(east, grid, matrix.east)
     split(north, grid, matrix.north)
     east, north, inverse = matrix
-    half = grid.width // 2
-    for colour in range(2):
-        start, shift = (grid.black, grid.red - grid.black + 1) if colour else (grid.red, grid.black - grid.red)
-        for k in range(start, start + grid.count, RUN):
-            sideways = get(east, k) + get(east, k + shift - 1)
-            put(inverse, k, inverse_or_zero(sideways + (get(north, k) + get(north, k + shift - half - 1))))
-        inverse[start : start + half + 1 - colour] = 0.0
-        inverse[start + (grid.n * grid.width + 1 - colour) // 2 : start + grid.count] = 0.0
+    for is_black, colour in enumerate(colours(grid)):
+        for k in range(colour.start, colour.stop, RUN):
+            sideways = get(east, k) + get(east, k + colour.west)
+            put(inverse, k, inverse_or_zero(sideways + (get(north, k) + get(north, k + colour.south))))
+        inverse[colour.start : colour.start + grid.width // 2 + 1 - is_black] = 0.0
+        inverse[colour.start + (grid.n * grid.width + 1 - is_black) // 2 : colour.stop] = 0.0
 
 
 @kernel
@@ -167,29 +188,29 @@ def split(natural: Floats, grid: Grid, coloured: Floats) -> None:
 
 
 @kernel
-def pull(matrix: Matrix, z: Floats, k: int, shift: int, half: int):  # type: ignore[no-untyped-def]
-    """Minus the off-diagonal part of the matrix times z. Node k + shift is the eastern neighbour of node k."""
-    east, north, other = matrix.east, matrix.north, k + shift
-    sideways = get(east, k) * get(z, other) + get(east, other - 1) * get(z, other - 1)
-    upright = get(north, k) * get(z, other + half) + get(north, other - half - 1) * get(z, other - half - 1)
+def pull(matrix: Matrix, z: Floats, k: int, colour: Colour):  # type: ignore[no-untyped-def]
+    """Minus the off-diagonal part of the matrix times z."""
+    west, south = k + colour.west, k + colour.south
+    sideways = get(matrix.east, k) * get(z, k + colour.east) + get(matrix.east, west) * get(z, west)
+    upright = get(matrix.north, k) * get(z, k + colour.north) + get(matrix.north, south) * get(z, south)
     return sideways + upright
 
 
 @kernel
-def inflow(matrix: Matrix, x: Floats, k: int, shift: int, half: int):  # type: ignore[no-untyped-def]
+def inflow(matrix: Matrix, x: Floats, k: int, colour: Colour):  # type: ignore[no-untyped-def]
     """Minus the matrix times x. Differences first, since they cancel less."""
-    east, north, other, own = matrix.east, matrix.north, k + shift, get(x, k)
-    flow = get(east, k) * (get(x, other) - own) + get(east, other - 1) * (get(x, other - 1) - own)
-    flow += get(north, k) * (get(x, other + half) - own)
-    return flow + get(north, other - half - 1) * (get(x, other - half - 1) - own)
+    west, south, own = k + colour.west, k + colour.south, get(x, k)
+    flow = get(matrix.east, k) * (get(x, k + colour.east) - own) + get(matrix.east, west) * (get(x, west) - own)
+    flow += get(matrix.north, k) * (get(x, k + colour.north) - own)
+    return flow + get(matrix.north, south) * (get(x, south) - own)
 
 
 @kernel
 def energy(matrix: Matrix, x: Floats, grid: Grid):  # type: ignore[no-untyped-def]
     """A run whose total is x . matrix . x."""
-    sums, half = filled(0.0), grid.width // 2
-    for start, shift in (grid.red, grid.black - grid.red), (grid.black, grid.red - grid.black + 1):
-        for k in range(start, start + grid.count, RUN):
-            across, up = get(x, k + shift) - get(x, k), get(x, k + shift + half) - get(x, k)
+    sums = filled(0.0)
+    for colour in colours(grid):
+        for k in range(colour.start, colour.stop, RUN):
+            across, up = get(x, k + colour.east) - get(x, k), get(x, k + colour.north) - get(x, k)
             sums += get(matrix.east, k) * across * across + get(matrix.north, k) * up * up
     return sums

@@ -12,8 +12,10 @@ import numpy as np
 from rarehpc.arrays import Floats, Indices
 from rarehpc.fem.compiling import kernel
 from rarehpc.fem.grids import (
+    Colour,
     Grid,
     Matrix,
+    colours,
     energy,
     grid_at,
     inflow,
@@ -84,11 +86,10 @@ def _set_matrices(search: Search, cycle: Cycle, grids: Indices) -> None:
 
 
 @kernel
-def _relax(cycle: Cycle, grid: Grid, is_black: bool) -> None:
-    start, shift = (grid.black, grid.red - grid.black + 1) if is_black else (grid.red, grid.black - grid.red)
+def _relax(cycle: Cycle, colour: Colour) -> None:
     matrix, r, z = cycle.matrix, cycle.r, cycle.z
-    for k in range(start, start + grid.count, RUN):
-        put(z, k, (get(r, k) + pull(matrix, z, k, shift, grid.width // 2)) * get(matrix.inverse, k))
+    for k in range(colour.start, colour.stop, RUN):
+        put(z, k, (get(r, k) + pull(matrix, z, k, colour)) * get(matrix.inverse, k))
 
 
 @kernel
@@ -99,8 +100,9 @@ def _restrict(cycle: Cycle, grid: Grid, coarse: Grid) -> None:
     j * width on, and then come those of the line above.
     """
     matrix, z, natural, half = cycle.matrix, cycle.z, cycle.natural, grid.width // 2
-    for k in range(grid.red, grid.red + grid.count, RUN):
-        put(z, k, pull(matrix, z, k, grid.black - grid.red, half))
+    red, _ = colours(grid)
+    for k in range(red.start, red.stop, RUN):
+        put(z, k, pull(matrix, z, k, red))
     for j in range(1, coarse.n):
         line, first = j * coarse.width, grid.red + j * grid.width
         for i in range(0, coarse.n, RUN):
@@ -139,33 +141,37 @@ def _correct_reds(cycle: Cycle, grids: Indices) -> None:
     for number in range(1, last + 1):
         grid = grid_at(grids, number)
         _restrict(cycle, grid_at(grids, number - 1), grid)
-        for k in range(grid.red, grid.red + grid.count, RUN):
+        red, black = colours(grid)
+        for k in range(red.start, red.stop, RUN):
             put(z, k, get(r, k) * get(inverse, k))
-        _relax(cycle, grid, True)
-    _relax(cycle, grid_at(grids, last), False)
+        _relax(cycle, black)
+    red, _ = colours(grid_at(grids, last))
+    _relax(cycle, red)
     for number in range(last - 1, -1, -1):
         grid = grid_at(grids, number)
         _prolong(cycle, grid, grid_at(grids, number + 1))
         if number > 0:
-            for k in range(grid.red, grid.red + grid.count, RUN):
+            red, black = colours(grid)
+            for k in range(red.start, red.stop, RUN):
                 put(z, k, get(z, k) + get(r, k) * get(inverse, k))
-            _relax(cycle, grid, True)
-            _relax(cycle, grid, False)
+            _relax(cycle, black)
+            _relax(cycle, red)
 
 
 @kernel
 def _precondition(search: Search, cycle: Cycle, grids: Indices, alpha: float) -> float:
     """Take the step `alpha` in r, and set the black z from it. Returns r . z, about the error's squared energy norm."""
-    grid, matrix, r, z = grid_at(grids, 0), cycle.matrix, cycle.r, cycle.z
-    for k in range(grid.black, grid.black + grid.count, RUN):
+    matrix, r, z = cycle.matrix, cycle.r, cycle.z
+    _, black = colours(grid_at(grids, 0))
+    for k in range(black.start, black.stop, RUN):
         residual = get(search.r, k) + alpha * get(search.q, k)
         put(search.r, k, residual)
         put(r, k, residual)
         put(z, k, get(r, k) * get(matrix.inverse, k))
     _correct_reds(cycle, grids)
     products = filled(0.0)
-    for k in range(grid.black, grid.black + grid.count, RUN):
-        new = (get(r, k) + pull(matrix, z, k, grid.red - grid.black + 1, grid.width // 2)) * get(matrix.inverse, k)
+    for k in range(black.start, black.stop, RUN):
+        new = (get(r, k) + pull(matrix, z, k, black)) * get(matrix.inverse, k)
         put(z, k, new)
         products += double(get(r, k)) * double(new)
     return total(products)
@@ -178,18 +184,19 @@ def _turn(search: Search, z: Floats, grid: Grid, alpha: float, beta: float) -> f
     The three stages trail each other by a grid line, so that the grid passes through the cache once.
     """
     matrix, x, p, half = search.matrix, search.x, search.p, grid.width // 2
+    red, black = colours(grid)
     lag, products = (half // RUN + 1) * RUN, filled(0.0)
     for lead in range(0, grid.count + 2 * lag, RUN):
         if lead < grid.count:
-            k = grid.black + lead
+            k = black.start + lead
             put(x, k, get(x, k) + alpha * get(p, k))
             put(p, k, double(get(z, k)) + beta * get(p, k))
         if 0 <= lead - lag < grid.count:
-            k = grid.red + lead - lag
-            put(p, k, pull(matrix, p, k, grid.black - grid.red, half) * get(matrix.inverse, k))
+            k = red.start + lead - lag
+            put(p, k, pull(matrix, p, k, red) * get(matrix.inverse, k))
         if lead >= 2 * lag:
-            k = grid.black + lead - 2 * lag
-            flow = inflow(matrix, p, k, grid.red - grid.black + 1, half)
+            k = black.start + lead - 2 * lag
+            flow = inflow(matrix, p, k, black)
             put(search.q, k, flow)
             products += flow * get(p, k)
     return -total(products)
@@ -199,8 +206,9 @@ def _turn(search: Search, z: Floats, grid: Grid, alpha: float, beta: float) -> f
 def _complete(search: Search, grid: Grid) -> float:
     """Set the red x from the black. Returns the energy."""
     matrix, x = search.matrix, search.x
-    for k in range(grid.red, grid.red + grid.count, RUN):
-        put(x, k, pull(matrix, x, k, grid.black - grid.red, grid.width // 2) * get(matrix.inverse, k))
+    red, _ = colours(grid)
+    for k in range(red.start, red.stop, RUN):
+        put(x, k, pull(matrix, x, k, red) * get(matrix.inverse, k))
     x[grid.red + (grid.n * grid.width + 1) // 2 : grid.red + grid.count] = 1.0
     return total(energy(matrix, x, grid))
 
@@ -209,12 +217,13 @@ def _complete(search: Search, grid: Grid) -> float:
 def _conjugate_gradients(search: Search, cycle: Cycle, grids: Indices, tolerance: float, limit: int) -> int:
     """Solve for the black x. Returns the V-cycles that it took, or 0 if it did not converge."""
     grid, x = grid_at(grids, 0), search.x
+    _, black = colours(grid)
     for j in range(grid.n + 1):
         for k in range(grid.black + j * grid.width // 2, grid.black + (j + 1) * grid.width // 2, RUN):
             put(x, k, filled(j / grid.n))
     size = _complete(search, grid)
-    for k in range(grid.black, grid.black + grid.count, RUN):
-        put(search.r, k, inflow(search.matrix, x, k, grid.red - grid.black + 1, grid.width // 2))
+    for k in range(black.start, black.stop, RUN):
+        put(search.r, k, inflow(search.matrix, x, k, black))
         put(search.p, k, filled(0.0))
         put(search.q, k, filled(0.0))
 
@@ -222,7 +231,7 @@ def _conjugate_gradients(search: Search, cycle: Cycle, grids: Indices, tolerance
     for cycles in range(1, limit + 1):
         error = _precondition(search, cycle, grids, alpha)
         if not abs(error) > tolerance**2 * size:
-            for k in range(grid.black, grid.black + grid.count, RUN):
+            for k in range(black.start, black.stop, RUN):
                 put(x, k, get(x, k) + alpha * get(search.p, k))
             return cycles if abs(error) <= tolerance**2 * size else 0
         alpha = error / _turn(search, cycle.z, grid, alpha, error / previous)
