@@ -16,7 +16,7 @@ Solve = Callable[[Floats], Floats]
 
 _ROUNDING = np.finfo(float).eps / 2
 _AIMED_BACKWARD_ERROR, _LARGEST_BACKWARD_ERROR = 1e-14, 1e-12
-_MOST_REFINEMENTS = 5
+_MOST_SOLVES = 6
 _LARGEST_RESIDUAL = 1e-6  # of the load
 _LARGEST_ERROR_BOUND = 0.05  # of a field; the real error is a few times smaller, and a singular matrix has 1 or more
 _CANCELLED = 1e-12  # a field this small beside the terms that drive it is zero but for rounding
@@ -34,18 +34,16 @@ class Equations:
         self._sums = np.column_stack([self._absolute_times(fields == field) for field in range(self._field_count)])
         self._is_driven = self._driven_fields()[fields]
 
-    def refined(self, solve: Solve) -> Floats:
-        """By iterative refinement, where one solve is not enough."""
-        x = np.where(self._is_driven, solve(self._load), 0.0)
-        for _ in range(_MOST_REFINEMENTS):
-            if not self._backward_error(x) > _AIMED_BACKWARD_ERROR:
+    def refined(self, solve: Solve) -> tuple[Floats, bool]:
+        """By iterative refinement; and whether x solves equations that differ from these only by rounding."""
+        x, residual = np.zeros(len(self._load)), self._load
+        for _ in range(_MOST_SOLVES):
+            x = np.where(self._is_driven, x + solve(residual), 0.0)
+            residual = self._residual(x)
+            backward_error = np.max(np.abs(residual) / self._row_sizes(x))
+            if not backward_error > _AIMED_BACKWARD_ERROR:
                 break
-            x = np.where(self._is_driven, x + solve(self._residual(x)), 0.0)
-        return x
-
-    def are_met_by(self, x: Floats) -> bool:
-        """Whether x solves equations that differ from these by no more than rounding."""
-        return self._backward_error(x) <= _LARGEST_BACKWARD_ERROR
+        return x, bool(backward_error <= _LARGEST_BACKWARD_ERROR)
 
     def determine(self, x: Floats, solve: Solve) -> bool:
         """Whether x is more than amplified rounding, which meets the equations of a singular matrix too.
@@ -80,9 +78,6 @@ class Equations:
             for weights in (1.0, 1 / self._row_sizes(x))
         )
         return as_given & by_size
-
-    def _backward_error(self, x: Floats) -> float:
-        return float(np.max(np.abs(self._residual(x)) / self._row_sizes(x)))
 
     def _residual(self, x: Floats) -> Floats:
         return self._load - self._gather(self._rows @ x)

@@ -64,13 +64,13 @@ class CheckedSolver:
         solve: Solve = partial(self._factorisation.solve, transposed=transposed)
         with np.errstate(all="ignore"):
             equations = Equations(self._rows.T if transposed else self._rows, load, self._fields, self._gather)
-            x = equations.refined(solve)
+            x, is_accurate = equations.refined(solve)
             for _ in range(_MOST_RESCALINGS):
-                if equations.are_met_by(x):
+                if is_accurate:
                     break
                 solve = self._rescaled(*equations.scales(x), transposed)
-                x = equations.refined(solve)
-            if not (equations.are_met_by(x) and equations.determine(x, solve)):
+                x, is_accurate = equations.refined(solve)
+            if not (is_accurate and equations.determine(x, solve)):
                 raise ModelError(
                     "The linear solve failed: the matrix is singular, or so nearly that rounding decides the solution. "
                     "Check that the boundary conditions fix every field, and that no coefficient of a is zero."

@@ -193,6 +193,7 @@ def test_gradients_are_those_of_differences(build):
         np.testing.assert_allclose(np.vecdot(gradient, change), expected, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_functional_may_be_a_form_of_one_block():
     case = case_of(blocks_by_hand_with_gaps)
     dolfinx, wall = fem.import_dolfinx(), case.random[1]

@@ -80,6 +80,7 @@ def test_forms_are_compiled_elsewhere_if_possible_and_else_the_error_names_the_d
     assert message.startswith("RarehpcError") and "quota is full" in message and "XDG_CACHE_HOME" in message
 
 
+@pytest.mark.slow
 def test_only_the_compiled_solvers_need_numba_and_they_say_so():
     script = """
         import rarehpc as rh
