@@ -63,7 +63,7 @@ class Wanted:
 
     def locate(self, header: Sequence[str], place: str) -> dict[str, int]:
         """An exact name goes first, so that inputs such as h and H are told apart, and one with a unit goes last."""
-        cells = [*map(self._without_mark, header[:1]), *header[1:]]
+        cells = [*map(self._without_mark, header[:1]), *map(self._without_quote, header[1:])]
         where = _match(cells, self._names, header, place)
         rest = {text: name for text, name in self._names.items() if name not in where and name not in self._unitless}
         taken = {*where.values()}
@@ -77,7 +77,11 @@ class Wanted:
         return where
 
     def _without_mark(self, cell: str) -> str:
-        return cell if cell in self._names else cell.lstrip(COMMENT_MARKS + " \t")
+        return cell if cell in self._names else self._without_quote(cell.lstrip(COMMENT_MARKS + " \t"))
+
+    def _without_quote(self, cell: str) -> str:
+        """The one that keeps a spreadsheet from taking a name for a formula."""
+        return cell[1:] if cell not in self._names and cell.startswith("'") and cell[1:] in self._names else cell
 
     def _without_unit(self, cell: str) -> str:
         found = _WITH_UNIT.fullmatch(cell) if len(cell) <= _LONGEST_TITLE else None
