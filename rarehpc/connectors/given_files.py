@@ -23,8 +23,7 @@ def existing_files(given: Any, argument: str) -> list[Path]:
     if any(map(_is_content, missing)):
         raise InputError(
             f"{argument} takes the path of a file, but got what looks like its content: {reprlib.repr(given)}. Save "
-            f'that under the name that the command reads, as in Path("deck.txt").write_text(text), and give '
-            f'{argument}="deck.txt".'
+            f'that as a file, under the name that the command reads, and give its path, as in {argument}="deck.txt".'
         )
     if missing and not isinstance(missing[0], str | os.PathLike):
         raise InputError(f"{argument} takes the path of a file, or a list of paths, not {reprlib.repr(missing[0])}.")

@@ -183,7 +183,9 @@ def test_a_bad_definition_is_explained(command, options, message):
 )
 @pytest.mark.parametrize("argument", ["template", "files"])
 def test_a_deck_in_place_of_its_path_is_explained(deck, argument):
-    with pytest.raises(rh.InputError, match=f'{argument} takes the path.*write_text.*{argument}="deck.txt"') as error:
+    with pytest.raises(
+        rh.InputError, match=f'{argument} takes the path.*Save that as a file.*{argument}="deck.txt"'
+    ) as error:
         rh.ExternalProgram("cat deck.txt", **{argument: deck})
     assert len(str(error.value)) < 400
 
