@@ -24,7 +24,7 @@ _HIDING = 2.0  # seconds of a task, below which its round trip is worth hiding
 _STAGGER, _GOLDEN = 0.45, 0.618034  # the most that a long task is shortened by, and a step that spreads evenly
 _MOST_BYTES = 2**24
 _MOST_DEATHS = 3
-_DEADLY = (
+_WORKER_DIED = (
     "The worker died each time it ran this repetition's solves. Look in the workers' logs for a crash of the model "
     "or a lack of memory, and check that one solve fits in cluster.walltime."
 )
@@ -75,7 +75,7 @@ class Dispatcher:
         self._queues: dict[Model, deque[_Piece]] = {}
         self._queued: Counter[tuple[Model, Work]] = Counter()
         self._shared: dict[Model, Any] = {}
-        self._killers: set[Model] = set()
+        self._crashing: set[Model] = set()
         self._in_flight = self._sent = 0
         self.paces: defaultdict[tuple[Model, Work], Pace] = defaultdict(Pace)
         self.quickest: defaultdict[tuple[Model, int], Quickest] = defaultdict(Quickest)  # by level
@@ -89,7 +89,7 @@ class Dispatcher:
         self._queued[piece.kind] += len(piece)
 
     @property
-    def is_hungry(self) -> bool:
+    def needs_orders(self) -> bool:
         """Whether more orders are needed to keep every worker busy."""
         wanted = 2 * self._workers + 1 if self._pool.is_remote else 1
         return self._in_flight + self._backlog() < wanted
@@ -198,7 +198,7 @@ class Dispatcher:
                 self._learn(*group[0].kind, rows, outcome.seconds)
             for piece, part in zip(group, outcome.parts, strict=True):
                 self._hand_over(piece, part, outcome.seconds * len(piece) / rows)
-                _land(piece.order)
+                _note_return(piece.order)
 
     def _learn(self, model: Model, work: Work, rows: int, seconds: float) -> None:
         self.paces[model, work].learn(rows, seconds)
@@ -224,12 +224,12 @@ class Dispatcher:
             deaths, model = piece.deaths + lost.had_started, piece.order.model
             if lost.is_final and is_alone:
                 _abandon(piece.order, ModelError(lost.reason))
-            elif not piece.order.is_void and deaths >= (1 if model in self._killers else _MOST_DEATHS):
-                self._killers.add(model)
-                _abandon(piece.order, ModelError(f"{lost.reason} {_DEADLY}".lstrip()))
+            elif not piece.order.is_void and deaths >= (1 if model in self._crashing else _MOST_DEATHS):
+                self._crashing.add(model)
+                _abandon(piece.order, ModelError(f"{lost.reason} {_WORKER_DIED}".lstrip()))
             if not piece.order.is_void:
                 self._send([[replace(piece, deaths=deaths)]], watched=True)
-            _land(piece.order)
+            _note_return(piece.order)
 
 
 def _stack(group: list[_Piece]) -> Batch:
@@ -247,7 +247,7 @@ def _abandon(order: Order, error: ModelError) -> None:
         order.is_void, order.error = True, error
 
 
-def _land(order: Order) -> None:
+def _note_return(order: Order) -> None:
     """Call when a piece has come back, or is lost."""
     order.in_flight -= 1
     if order.error is not None and not (order.is_kept and order.in_flight):

@@ -9,12 +9,12 @@ from functools import partial
 import numpy as np
 
 from rarehpc.arrays import Floats, Indices
+from rarehpc.engine.background import BackgroundSteps
 from rarehpc.engine.dispatch import Dispatcher, Order
 from rarehpc.engine.journal import Entry, Journal, Owner
-from rarehpc.engine.ledger import Account
+from rarehpc.engine.replay import RepetitionSolves
 from rarehpc.engine.solving import Solved, as_asked
 from rarehpc.engine.tasks import Solve
-from rarehpc.engine.thinking import Thinkers
 from rarehpc.errors import describe
 from rarehpc.estimators.run import Run
 from rarehpc.job.cases import Case
@@ -26,7 +26,7 @@ _CAUSE = "as on another processor or after an update of rarehpc or NumPy"
 class Memory:
     """Where a repetition's values outlast the process: among the kept solves, or else in the journal."""
 
-    account: Account
+    own_solves: RepetitionSolves
     journal: Journal
     owner: Owner
     say: Callable[[str], None]  # takes the rest of a sentence about the repetition
@@ -35,7 +35,7 @@ class Memory:
 class Driver:
     """Goes from `start` to `on_end` as the dispatcher delivers.
 
-    With `thinkers`, the estimator's steps run in another thread. `seconds`, `solves` and `cost` include what was
+    With `background`, the estimator's steps run in another thread. `seconds`, `solves` and `cost` include what was
     replayed, and the answered part of the present request.
     """
 
@@ -47,10 +47,10 @@ class Driver:
         on_end: Callable[["Driver"], None],
         memory: Memory | None = None,
         urgent: bool = False,
-        thinkers: Thinkers | None = None,
+        background: BackgroundSteps | None = None,
     ) -> None:
         self.case, self._new_run, self._dispatcher, self._on_end = case, new_run, dispatcher, on_end
-        self._memory, self._urgent, self._thinkers = memory, urgent, thinkers
+        self._memory, self._urgent, self._background = memory, urgent, background
         self.largest_request = 0
         self.exception: Exception | None = None  # what ended the run, if it is at hand
 
@@ -71,14 +71,14 @@ class Driver:
 
     def _advance(self, values: Floats | None) -> None:
         """Step the estimator until it needs values that are not remembered."""
-        if self._thinkers is not None:
-            self._thinkers.submit(partial(self._step, values), self._after_thinking)
+        if self._background is not None:
+            self._background.submit(partial(self._step, values), self._after_step)
             return
         self._step(values)
         while self._take_request():
             self._step(self._values)
 
-    def _after_thinking(self) -> None:
+    def _after_step(self) -> None:
         if self._take_request():
             self._advance(self._values)
 
@@ -127,15 +127,15 @@ class Driver:
 
     def _recall_solves(self, memory: Memory) -> bool:
         """Returns whether the run can go on in this attempt."""
-        account, had_strayed = memory.account, memory.account.has_strayed
-        for recalled in account.recall(self._number, self._request):
+        own_solves, had_diverged = memory.own_solves, memory.own_solves.has_diverged
+        for recalled in own_solves.recall(self._number, self._request):
             self._place(recalled.rows, recalled.values, recalled.seconds)
         cause = _CAUSE if self.case.method_digest is None else "as after an edit of its method"
-        if account.has_strayed and self.case.learns:
+        if own_solves.has_diverged and self.case.learns:
             memory.say(f"asks for other points than before, {cause}. It goes on from all the solves that it has.")
-            account.begin_attempt()
+            own_solves.begin_attempt()
             return False
-        if account.has_strayed and not had_strayed:
+        if own_solves.has_diverged and not had_diverged:
             memory.say(f"asks for other points than before, {cause}. It solves those that are new.")
         return True
 
@@ -162,7 +162,7 @@ class Driver:
     def _receive(self, start: int, values: Floats | Solved, seconds: float) -> None:
         if isinstance(values, Solved):
             assert self._memory is not None
-            self._memory.account.add(self._number, self._request, start, values)
+            self._memory.own_solves.add(self._number, self._request, start, values)
             if values.fatal_error:
                 return  # the dispatcher ends the run
             values = as_asked(values.answers, self._request, self.case.model.shape)

@@ -9,12 +9,12 @@ from functools import partial
 import numpy as np
 
 from rarehpc.cluster.pool import Pool
+from rarehpc.engine.background import BackgroundSteps
 from rarehpc.engine.dispatch import Dispatcher, Order
 from rarehpc.engine.driver import Driver, Memory
 from rarehpc.engine.journal import Journal, Owner
-from rarehpc.engine.ledger import Account, Ledger
+from rarehpc.engine.replay import KeptSolves, RepetitionSolves
 from rarehpc.engine.tasks import Repeat, Row
-from rarehpc.engine.thinking import Thinkers
 from rarehpc.estimators.memory import SAMPLE_COPIES
 from rarehpc.estimators.run import Run
 from rarehpc.job.cases import Case
@@ -28,7 +28,7 @@ _MOST_DRIVERS = 5000
 _MOST_DETAILED_CASES = 1000  # for a report; describing one costs as much as a quick run
 _ADMIT_SECONDS = 0.05
 _POLL_SECONDS = 0.2
-_THINKING_POLL_SECONDS = 0.01
+_BACKGROUND_POLL_SECONDS = 0.01
 
 
 @dataclass(frozen=True)
@@ -48,13 +48,13 @@ class Engine:
         job: Job,
         pool: Pool,
         journal: Journal,
-        ledger: Ledger,
+        kept: KeptSolves,
         on_row: Callable[[Repetition, Row], None],
         say: Callable[[str], None],
     ) -> None:
         self._todo, self._waiting, self._job = todo, count, job
         self._pool, self._journal, self._on_row, self._say = pool, journal, on_row, say
-        self._ledger, self._thinkers = ledger, Thinkers()
+        self._kept, self._background = kept, BackgroundSteps()
         self._placement = job.cluster.placement
         self.dispatcher = Dispatcher(pool, may_work_here=self._placement == "auto")
         self.drivers: dict[Driver, int] = {}  # with the bytes that each may hold
@@ -64,7 +64,7 @@ class Engine:
         self.unfinished = count
 
     def step(self) -> None:
-        self._thinkers.collect()
+        self._background.collect()
         until = time.monotonic() + _ADMIT_SECONDS
         while self._next is not None and self._has_room(self._next) and time.monotonic() < until:
             repetition, self._next, self._waiting = self._next, next(self._todo, None), self._waiting - 1
@@ -75,10 +75,10 @@ class Engine:
         if time.monotonic() >= until or not self.unfinished:
             self.dispatcher.step(0)
         else:
-            self.dispatcher.step(_THINKING_POLL_SECONDS if self._thinkers.is_busy else _POLL_SECONDS)
+            self.dispatcher.step(_BACKGROUND_POLL_SECONDS if self._background.is_busy else _POLL_SECONDS)
 
     def close(self) -> None:
-        self._thinkers.close()
+        self._background.close()
 
     def _finest_pace(self, model: Model) -> float:
         """The study's own first solves are the timed probe, so none is wasted."""
@@ -86,7 +86,7 @@ class Engine:
 
     def _goes_whole(self, repetition: Repetition) -> bool:
         case = repetition.case
-        if self._journal.has_replay(repetition.owner) or not self._ledger.account(case, repetition.number).is_empty:
+        if self._journal.has_replay(repetition.owner) or not self._kept.of_repetition(case, repetition.number).is_empty:
             return False
         if self._placement != "auto":
             return self._placement == "workers"
@@ -97,17 +97,17 @@ class Engine:
 
     def _has_room(self, repetition: Repetition) -> bool:
         if self._goes_whole(repetition) or not self.drivers:
-            return self.dispatcher.is_hungry
+            return self.dispatcher.needs_orders
         if self._driver_bytes > _DRIVER_BYTES or len(self.drivers) >= _MOST_DRIVERS:
             return False
         if not self._pool.is_remote:
             return False  # one at a time, so that rows arrive steadily
-        if repetition.case.learns and self._thinkers.is_full:
+        if repetition.case.learns and self._background.is_full:
             return False  # it would only wait for its turn to fit
         if self._placement == "auto" and self._finest_pace(repetition.case.model) == math.inf:
-            return self.dispatcher.is_hungry and len(self.drivers) < 4 * self._pool.workers
+            return self.dispatcher.needs_orders and len(self.drivers) < 4 * self._pool.workers
         # The last ones start together: a few stragglers could not keep many workers busy.
-        return self.dispatcher.is_hungry or self._waiting <= len(self.drivers)
+        return self.dispatcher.needs_orders or self._waiting <= len(self.drivers)
 
     def _work(self, case: Case) -> Repeat:
         if case.seed is not None:
@@ -124,23 +124,23 @@ class Engine:
             is_detailed,
         )
 
-    def _new_run(self, repetition: Repetition, account: Account) -> Run:
+    def _new_run(self, repetition: Repetition, own_solves: RepetitionSolves) -> Run:
         case = repetition.case
-        stream = self._work(case).stream(repetition.number, account.attempt)
-        return Run(case.method, case.model.shape, stream, account.past())
+        stream = self._work(case).stream(repetition.number, own_solves.attempt)
+        return Run(case.method, case.model.shape, stream, own_solves.past())
 
     def _start_whole(self, repetition: Repetition) -> None:
         def deliver(_: int, rows: list[Row], __: float) -> None:
             for number, (request, solved) in enumerate(rows[0].solves):
-                account.add(number, request, 0, solved)
+                own_solves.add(number, request, 0, solved)
             self._end(repetition, replace(rows[0], solves=()))
 
         def fail(error: Exception) -> None:
-            run = self._new_run(repetition, account)
+            run = self._new_run(repetition, own_solves)
             run.fail(str(error))
             self._end(repetition, Row(run.result(), 0.0))
 
-        case, account = repetition.case, self._ledger.account(repetition.case, repetition.number)
+        case, own_solves = repetition.case, self._kept.of_repetition(repetition.case, repetition.number)
         self.dispatcher.add(Order(case.model, self._work(case), np.array([repetition.number]), deliver, fail), 0, 1)
 
     def _start_driver(self, repetition: Repetition) -> None:
@@ -153,15 +153,15 @@ class Engine:
             who = f"Repetition {repetition.number} of {case.method.name}" if case.seed is None else "The run"
             self._say(f"{who} {text}")
 
-        case, account = repetition.case, self._ledger.account(repetition.case, repetition.number)
+        case, own_solves = repetition.case, self._kept.of_repetition(repetition.case, repetition.number)
         driver = Driver(
             case,
-            partial(self._new_run, repetition, account),
+            partial(self._new_run, repetition, own_solves),
             self.dispatcher,
             end,
-            Memory(account, self._journal, repetition.owner, say),
+            Memory(own_solves, self._journal, repetition.owner, say),
             urgent=self._is_first,  # the first one runs ahead, for an early result and time estimate
-            thinkers=self._thinkers if case.learns and self._pool.is_remote else None,
+            background=self._background if case.learns and self._pool.is_remote else None,
         )
         self.drivers[driver], self._is_first = 0, False
         driver.start()

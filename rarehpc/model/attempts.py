@@ -22,7 +22,7 @@ class Attempt:
     errors: dict[int, str] = field(default_factory=dict)
 
 
-class Health:
+class BrokenModelCheck:
     """Tells a model that fails at some points from one that is broken, so that the latter wastes few solves."""
 
     def __init__(self) -> None:
@@ -47,9 +47,9 @@ class Health:
 class OutageWatch:
     """Where on_nan or on_error puts a number in place of a missing value, an outage would pass for an answer."""
 
-    def __init__(self) -> None:
-        self._streak = 0
-        self._last_solved: Floats | None = None
+    def __init__(self, must_solve: Floats | None) -> None:
+        """`must_solve` is a point that stands for one with a value until there is one."""
+        self._streak, self._last_solved = 0, must_solve
 
     def note(self, u: Floats, values: Floats, has_value: Callable[[Floats], bool]) -> None:
         """After many solves without a value, raises unless a point that had one still has."""
@@ -62,9 +62,9 @@ class OutageWatch:
             return
         if not any(has_value(self._last_solved) for _ in range(_TRIES)):
             raise ModelError(
-                f"The model gave no value in {self._streak:,} solves in a row, and no longer does at a point where it "
-                "had one. That is an outage, as of a licence or a disk, so on_nan and on_error do not apply. Run "
-                "again once it is over."
+                f"The model gave no value in {self._streak:,} solves in a row, and none at a point that had one before, "
+                "or else at the inputs' medians. That looks like an outage, as of a licence or a disk, so on_nan and "
+                "on_error do not apply. Run again once the model works."
             )
         self._streak = 0
 

@@ -10,7 +10,7 @@ from rarehpc.arrays import Floats
 from rarehpc.connectors.connector import NAN_VALUES, Connector, LimitState
 from rarehpc.errors import InputError, ModelError, describe
 from rarehpc.inputs.inputs import Inputs
-from rarehpc.model.attempts import Attempt, Health, OutageWatch, in_parts, without_warnings
+from rarehpc.model.attempts import Attempt, BrokenModelCheck, OutageWatch, in_parts, without_warnings
 from rarehpc.model.system import System, stack_components
 
 _NUMBERS_PER_CALL = 2**23  # a field turns a few variables into many values
@@ -34,9 +34,11 @@ class Evaluator:
         self._g = g.connect(inputs.columns) if isinstance(g, Connector) else g
         self._gradient, self._system, self._vectorized, self._on_nan = gradient, system, vectorized, on_nan
         self._solves_singly = g.is_external if isinstance(g, Connector) else not vectorized
-        self._health = Health()
+        self._broken_check = BrokenModelCheck()
         self.meanings = {"on_nan": on_nan, "on_error": g._on_error if isinstance(g, Connector) else "raise"}
-        self._outage_watch = None if set(self.meanings.values()) == {"raise"} else OutageWatch()
+        # A g that has no value at the medians may well be safe there, or have failed, but it cannot be bounded.
+        must_solve = np.zeros(dim) if "bound" in self.meanings.values() else None
+        self._outage_watch = None if set(self.meanings.values()) == {"raise"} else OutageWatch(must_solve)
         self.bounds_failed_solves = on_nan == "bound" or (isinstance(g, Connector) and g.bounds_failed_solves)
 
     def values(self, u: Floats) -> Floats:
@@ -84,23 +86,23 @@ class Evaluator:
                     x[span] = self.inputs.to_physical(u[span])  # g may have written to it
                     continue
                 errors[offset + rows.start] = str(error)
-                self._health.note_failure(error, self._solve_median)
+                self._broken_check.note_failure(error, self._solve_median)
                 yield np.full((1, 1), np.nan)
                 continue
             values = self._checked(returned, u[span])
             if self._outage_watch is not None:
                 self._outage_watch.note(u[span], values, self._has_value)
             if not np.isnan(values).any():
-                self._health.note_success()
+                self._broken_check.note_success()
                 yield values
                 continue
             missing = np.flatnonzero(np.isnan(values).any(axis=1))
             values[missing] = np.nan
             errors |= dict.fromkeys((offset + rows.start + missing).tolist(), "g returned NaN.")
             if len(missing) < len(rows):
-                self._health.note_success()
+                self._broken_check.note_success()
             else:
-                self._health.note_failure(self._nan_error(u[rows.start]), self._solve_median)
+                self._broken_check.note_failure(self._nan_error(u[rows.start]), self._solve_median)
             yield values
 
     def _has_value(self, point: Floats) -> bool:

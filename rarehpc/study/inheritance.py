@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from rarehpc.arrays import Floats
-from rarehpc.engine.ledger import components_of
+from rarehpc.engine.replay import components_of
 from rarehpc.estimators.protocol import Solves
 from rarehpc.inputs.variation import Variation
 from rarehpc.job.cases import Case, Inherited

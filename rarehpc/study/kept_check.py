@@ -8,7 +8,7 @@ import numpy as np
 from rarehpc.arrays import Floats
 from rarehpc.connectors.connector import NAN_VALUES
 from rarehpc.connectors.formula import Formula
-from rarehpc.engine.ledger import components_of, table_columns
+from rarehpc.engine.replay import components_of, table_columns
 from rarehpc.engine.solving import g_of
 from rarehpc.errors import ModelError
 from rarehpc.model.columns import InputColumns

@@ -10,7 +10,7 @@ import numpy as np
 
 from rarehpc.arrays import Floats
 from rarehpc.cluster.pool import Pool
-from rarehpc.engine.ledger import SetAside, rows_set_aside
+from rarehpc.engine.replay import SetAside, rows_set_aside
 from rarehpc.errors import ModelError
 from rarehpc.job.cases import Case
 from rarehpc.store.solves import ERROR, HEAD, LEVEL, REPETITION, CaseSolves

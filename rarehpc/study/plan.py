@@ -24,7 +24,7 @@ from rarehpc.model.sources import digest_of
 from rarehpc.store.layout import CaseRecord, Manifest
 from rarehpc.store.reading import open_for_reading
 from rarehpc.store.solves import read_solves
-from rarehpc.study.lineage import continuing
+from rarehpc.study.continuation import continuing
 from rarehpc.study.spot_check import changed_function
 from rarehpc.study.statement_check import Review, review_statements
 

@@ -11,7 +11,7 @@ from rarehpc.store.case_texts import STATEMENTS
 from rarehpc.store.reading import open_for_reading
 from rarehpc.store.solves import read_notes, read_solves
 from rarehpc.store.writing import Store
-from rarehpc.study.lineage import note_of
+from rarehpc.study.continuation import note_of
 from rarehpc.study.outages import Outages
 from rarehpc.study.plan import Plan, admit, describe_run, note_run, results_mask
 from rarehpc.study.recorder import result_file

@@ -9,7 +9,7 @@ import numpy as np
 from rarehpc.arrays import Floats, as_json
 from rarehpc.cluster.pool import Pool
 from rarehpc.engine.dispatch import Dispatcher, Order
-from rarehpc.engine.ledger import components_of
+from rarehpc.engine.replay import components_of
 from rarehpc.engine.tasks import Solve
 from rarehpc.errors import InputError, ModelError
 from rarehpc.job.job import Job

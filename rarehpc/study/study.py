@@ -15,7 +15,7 @@ from rarehpc.cluster.pool import Pool
 from rarehpc.cluster.site import Site
 from rarehpc.engine.engine import Engine, Repetition
 from rarehpc.engine.journal import Journal
-from rarehpc.engine.ledger import Ledger
+from rarehpc.engine.replay import KeptSolves
 from rarehpc.engine.tasks import Row, one_thread
 from rarehpc.errors import RarehpcError
 from rarehpc.estimators.interrupted import result_so_far
@@ -115,9 +115,9 @@ def run_reported(
         if len(plan):
             places = {record.key: place for place, record in enumerate(store.manifest.cases)}
             root = open_for_reading(path)
-            ledger = Ledger(read_solves(root), places, read_notes(root).get("set_aside", {}), store.solves)
+            kept = KeptSolves(read_solves(root), places, read_notes(root).get("set_aside", {}), store.solves)
             recorder = Recorder(store, lock, journal, plan, job.keep_samples)
-            _Loop(replace(job, store=path), plan, opened(), journal, ledger, recorder, reporter).run(stop)
+            _Loop(replace(job, store=path), plan, opened(), journal, kept, recorder, reporter).run(stop)
     return job
 
 
@@ -166,12 +166,19 @@ def _open_pool(job: Job, site: Site, stop: Stop, reporter: Reporter) -> Iterator
 
 class _Loop:
     def __init__(
-        self, job: Job, plan: Plan, pool: Pool, journal: Journal, ledger: Ledger, recorder: Recorder, reporter: Reporter
+        self,
+        job: Job,
+        plan: Plan,
+        pool: Pool,
+        journal: Journal,
+        kept: KeptSolves,
+        recorder: Recorder,
+        reporter: Reporter,
     ) -> None:
         self._job, self._recorder, self._reporter = job, recorder, reporter
         self._failures = 0
         self._first_failure: Row | None = None
-        self._engine = Engine(iter(plan), len(plan), job, pool, journal, ledger, self._add, reporter.advise)
+        self._engine = Engine(iter(plan), len(plan), job, pool, journal, kept, self._add, reporter.advise)
         todo = Counter({case: int(plan.missing[place].sum()) for case, place in plan.place.items()})
         total = len(job.cases) * job.repetitions
         self._watch = Watch(todo, total, reporter, pool, self._engine.dispatcher, job.store / PROGRESS_FILE)

@@ -141,7 +141,9 @@ SAME = {
 }
 
 
-@pytest.mark.parametrize("name", CHANGES)
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name == "mixture")) for name in CHANGES]
+)
 def test_a_change_is_seen_and_named(name):
     make, (before, after), words = CHANGES[name]
     assert words in " ".join(compared(make(before), make(after)).changes)
@@ -154,6 +156,7 @@ def test_rounding_and_spelling_are_no_change(name):
     assert compared(make(before), make(after)).changes == []
 
 
+@pytest.mark.slow
 def test_a_vine_of_another_library_is_known_by_what_it_does():
     pv = pytest.importorskip("pyvinecopulib")
 
@@ -164,6 +167,15 @@ def test_a_vine_of_another_library_is_known_by_what_it_does():
 
     assert "dependence" in compared(vine(1.5), vine(1.501)).changes[0]
     assert compared(vine(1.5), vine(1.5 * ROUNDING)).changes == []
+
+
+@pytest.mark.slow
+def test_a_marginal_of_another_library_is_known_by_what_it_does():
+    ot = pytest.importorskip("openturns")
+    data = stats.norm.ppf(np.linspace(0.01, 0.99, 30))
+    for make in lambda f: ot.Gumbel(f, 2.0), lambda f: stats.gaussian_kde(data * f), lambda f: ot.Bernoulli(1e-9 * f):
+        assert "The input b" in compared(one(make(1.0)), one(make(1.001))).changes[0]
+        assert compared(one(make(1.0)), one(make(ROUNDING))).changes == []
 
 
 def test_only_the_input_that_was_edited_is_named():

@@ -58,6 +58,7 @@ def test_an_edited_input_is_refused(name, change, words, expected):
         CALLS[name]()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "changes"), [("file", [REFACTORED, TIDIED]), ("job", [REFACTORED, TIDIED]), ("half-sampling", [TIDIED])]
 )

@@ -70,6 +70,7 @@ def test_a_half_finished_run_that_learns_goes_on_from_its_solves(expected, solve
     assert abs(result.probability / ndtr(-BETA) - 1) < 4 * result.cov < 1
 
 
+@pytest.mark.slow
 def test_a_half_finished_job_that_learns_keeps_its_row_and_goes_on(expected, solves):
     before, wanted = rh.open_solves("half-job.zarr"), expected["half-job"]
     assert rh.open_results("half-job.zarr").done.values.tolist() == [[True, False]]
@@ -80,6 +81,7 @@ def test_a_half_finished_job_that_learns_keeps_its_row_and_goes_on(expected, sol
     assert abs(results.probability[0, 1] / ndtr(-BETA) - 1) < 4 * results.cov[0, 1] < 1
 
 
+@pytest.mark.slow
 def test_a_larger_budget_goes_on_from_a_finished_run(expected, solves):
     before = rh.open_solves("file.zarr")
     result = rh.estimate("model.py", store="file.zarr", max_calls=120, rel_error=0.005)

@@ -82,7 +82,9 @@ def test_an_edited_distribution_is_refused_by_every_call_and_the_store_stays_as_
     assert rh.estimate("model.py", **QUICKLY, accept_edits=True) == first
 
 
-@pytest.mark.parametrize("name", ["run", pytest.param("submit", marks=pytest.mark.slurm)])
+@pytest.mark.parametrize(
+    "name", [pytest.param("run", marks=pytest.mark.slow), pytest.param("submit", marks=pytest.mark.slurm)]
+)
 def test_a_job_with_an_edited_distribution_is_refused(name, capfd):
     write_model()
     rh.run_study(write("job.toml", JOB), progress=False)
@@ -92,6 +94,7 @@ def test_a_job_with_an_edited_distribution_is_refused(name, capfd):
     assert WIDENED in " ".join(errors.split())
 
 
+@pytest.mark.slow
 def test_a_distribution_from_outside_the_file_is_noticed(monkeypatch):
     write_model(cov='float(__import__("os").environ["COV"])')
     monkeypatch.setenv("COV", "0.15")
@@ -116,6 +119,7 @@ def test_another_meaning_of_nan_is_refused():
         rh.estimate(patchy("fail"), **QUICKLY, accept_edits=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("meaning", ["bound", "safe"])
 def test_the_advice_to_give_nan_a_meaning_works_with_the_same_store(meaning):
     with pytest.raises(rh.ModelError, match='on_nan="bound"'):
@@ -155,7 +159,7 @@ def test_the_journal_of_another_distribution_is_not_replayed():
     assert study(1, "a.zarr") == study(1, "b.zarr")
 
 
-@pytest.mark.parametrize("edit", [{"limit": 1}, {"shift": 1}], ids=["a value that it uses", "a function that it calls"])
+@pytest.mark.parametrize("edit", [pytest.param({"limit": 1}, marks=pytest.mark.slow), {"shift": 1}], ids=str)
 def test_an_edited_method_is_a_new_case_that_goes_on_from_the_solves(edit, add_count):
     model = Counted()
     add_count()
@@ -169,6 +173,7 @@ def test_an_edited_method_is_a_new_case_that_goes_on_from_the_solves(edit, add_c
     assert len(set(rh.open_results("a.zarr").method_digest.values)) == rh.open_results("a.zarr").sizes["case"] == 2
 
 
+@pytest.mark.slow
 def test_an_edit_of_a_method_leaves_the_random_numbers_of_a_job_alone(add_count):
     job = {"problem": {"name": "linear", "beta": 1.0}, "method": "count", "cluster": {"kind": "serial"}}
     for limit in 0, 1e-300:

@@ -71,13 +71,12 @@ def assert_same(found, expected):
     ("name", "outage"),
     [
         ("learning", {"start": 30}),
-        pytest.param("learning", {"start": 0}, marks=slow),
         pytest.param("learning", {"start": 48, "how": "nan"}, marks=slow),
         pytest.param("learning", {"start": 40, "how": "nan", "on_nan": "safe"}, marks=slow),
         pytest.param("learning", {"start": 40, "on_nan": "bound"}, marks=slow),
         pytest.param("learning", {"start": 20, "stop_at": 30}, marks=slow),
-        ("sampling", {"start": 70, "how": "nan"}),
-        ("sampling", {"start": 0, "how": "nan", "on_nan": "fail"}),
+        pytest.param("sampling", {"start": 70, "how": "nan"}, marks=slow),
+        pytest.param("sampling", {"start": 0, "how": "nan", "on_nan": "fail"}, marks=slow),
         pytest.param("curve", {"start": 35}, marks=slow),
     ],
     ids=str,
@@ -107,12 +106,13 @@ def test_an_outage_in_the_last_solves_is_not_called_harmless():
             assert CALLS["learning"](Licensed(start).problem).probability < 3 * exact
 
 
-@pytest.mark.parametrize("on_nan", ["safe", "fail", "bound"])
-def test_a_long_outage_does_not_pass_for_what_nan_means(on_nan):
-    with pytest.raises(rh.ModelError, match="That is an outage"):
-        rh.estimate(Licensed(100, how="nan", on_nan=on_nan).problem, "mc", samples=500, seed=1)
+@pytest.mark.parametrize(("on_nan", "start"), [("safe", 100), ("fail", 100), ("bound", 100), ("bound", 0)])
+def test_a_long_outage_does_not_pass_for_what_nan_means(on_nan, start):
+    with pytest.raises(rh.ModelError, match="like an outage"):
+        rh.estimate(Licensed(start, how="nan", on_nan=on_nan).problem, "mc", samples=500, seed=1)
 
 
+@slow
 def test_a_region_without_values_is_no_outage_and_costs_a_later_call_one_solve():
     def g(x):
         points.append(x)

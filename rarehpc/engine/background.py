@@ -6,7 +6,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 _THREADS = 4  # more than one even on one core, so that a short step need not wait for a long one
 
 
-class Thinkers:
+class BackgroundSteps:
     def __init__(self) -> None:
         self._threads = ThreadPoolExecutor(_THREADS, thread_name_prefix="rarehpc-step")
         self._steps: dict[Future[None], Callable[[], None]] = {}

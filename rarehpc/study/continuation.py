@@ -23,14 +23,14 @@ def continuing(cases: list[Case], stored: Manifest, store: Path, repetitions: in
 
     A question that is asked once also learns from the other cases' solves. Repetitions would not be independent then.
     """
-    shelf = _Shelf(stored, store)
-    found = [shelf.as_stored(case) for case in cases]
+    in_store = _StoredCases(stored, store)
+    found = [in_store.as_stored(case) for case in cases]
     taken = {case.keys[0] for case in found if case is not None}
     for place, case in enumerate(cases):
         if found[place] is None:
-            found[place] = going_on = shelf.going_on(case, taken)
+            found[place] = going_on = in_store.going_on(case, taken)
             taken.add(going_on.keys[0])
-    return [shelf.inheriting(case, repetitions) for case in found if case is not None]
+    return [in_store.inheriting(case, repetitions) for case in found if case is not None]
 
 
 def note_of(case: Case) -> dict[str, Any]:
@@ -41,7 +41,7 @@ def note_of(case: Case) -> dict[str, Any]:
     return note | {"setting": case.setting, "variation": variation, "inherits": list(map(list, case.inherited.rows))}
 
 
-class _Shelf:
+class _StoredCases:
     def __init__(self, stored: Manifest, store: Path) -> None:
         self._stored, self._root = stored, open_for_reading(store)
         self._places = {record.key: place for place, record in enumerate(stored.cases)}
@@ -63,11 +63,11 @@ class _Shelf:
         """Where `learn` is left to its default, a run that learnt goes on learning, whatever its new budget."""
         for key in self._families[case.family] if self._families else ():
             note, earlier = self._notes[key], self._earlier_of(key)
-            heir = case.with_learning(True) if note["learns"] else case
-            if heir.learns != note["learns"] or (earlier[0].key if earlier else key) in taken:
+            continued = case.with_learning(True) if note["learns"] else case
+            if continued.learns != note["learns"] or (earlier[0].key if earlier else key) in taken:
                 continue
-            if heir.key not in self._places and self._can_go_on(case, key):
-                return replace(heir, earlier=(*earlier, Earlier(key, self._goal_reached(key, case))))
+            if continued.key not in self._places and self._can_go_on(case, key):
+                return replace(continued, earlier=(*earlier, Earlier(key, self._goal_reached(key, case))))
         return case
 
     def inheriting(self, case: Case, repetitions: int) -> Case:

@@ -60,7 +60,7 @@ class Recalled:
     seconds: float
 
 
-class Ledger:
+class KeptSolves:
     """Of a whole store. It holds a few chunks at a time, so memory does not grow with the solves."""
 
     def __init__(
@@ -71,10 +71,10 @@ class Ledger:
         self._index = cache(self._make_index)
         self._columns = cache(table_columns)
 
-    def account(self, case: Case, number: int) -> "Account":
+    def of_repetition(self, case: Case, number: int) -> "RepetitionSolves":
         values = [self._spans(case, key, number, of_gradients=False) for key in case.keys]
         gradients = [span for key in case.keys for span in self._spans(case, key, number, of_gradients=True)]
-        return Account(self, case, number, values, gradients)
+        return RepetitionSolves(self, case, number, values, gradients)
 
     def write(self, case: Case, head: tuple[int, int, int], request: Request, start: int, solved: Solved) -> None:
         """`head` has the repetition, its attempt, and the number of the request."""
@@ -117,7 +117,7 @@ class Ledger:
         return index
 
 
-class Account:
+class RepetitionSolves:
     """The solves of one repetition, in its own case and in those that this one continues.
 
     A run that learns may ask for other points on another processor. It then begins a new attempt, which is handed
@@ -130,17 +130,17 @@ class Account:
 
     def __init__(
         self,
-        ledger: Ledger,
+        kept: KeptSolves,
         case: Case,
         number: int,
         values: list[list[_Span]],
         gradients: list[_Span],
     ) -> None:
-        self._ledger, self._case, self._number, self._spans_by_case = ledger, case, number, values
+        self._kept, self._case, self._number, self._spans_by_case = kept, case, number, values
         self._values, self._gradients = [span for of_case in values for span in of_case], gradients
         self.attempt = max((span.last_attempt for span in self._values + self._gradients), default=0)
         self._outage_from = self._first_set_aside()
-        self.has_strayed = False  # whether it has asked for other points than the kept ones
+        self.has_diverged = False  # whether it has asked for other points than the kept ones
 
     @property
     def is_empty(self) -> bool:
@@ -155,10 +155,10 @@ class Account:
         return Past(goals, case.past.known, tuple(self._paid()), case.past.warnings)
 
     def begin_attempt(self) -> None:
-        self.attempt, self.has_strayed, self._outage_from = self.attempt + 1, False, math.inf
+        self.attempt, self.has_diverged, self._outage_from = self.attempt + 1, False, math.inf
 
     def add(self, number: int, request: Request, start: int, solved: Solved) -> None:
-        self._ledger.write(self._case, (self._number, self.attempt, number), request, start, solved)
+        self._kept.write(self._case, (self._number, self.attempt, number), request, start, solved)
 
     def recall(self, number: int, request: Request) -> Iterator[Recalled]:
         shape, (count, dim) = self._case.model.shape, request.points.shape
@@ -169,7 +169,7 @@ class Account:
             places = rows[:, ROW].astype(np.intp)
             gaps = np.abs(rows[:, len(HEAD) : len(HEAD) + dim] - request.points[np.minimum(places, count - 1)])
             is_same = (places < count) & (rows[:, LEVEL] == request.level) & (gaps <= _SAME_POINT).all(axis=1)
-            self.has_strayed |= number <= self._outage_from and not is_same.all()
+            self.has_diverged |= number <= self._outage_from and not is_same.all()
             answers = rows[:, -shape.dim :][:, :dim] if request.gradient else components_of(rows, span.table)
             if not request.tolerant:
                 is_same &= ~np.isnan(answers).all(axis=1)
@@ -178,7 +178,7 @@ class Account:
                 yield Recalled(places[is_same], values, float(rows[is_same, SECONDS].sum()))
 
     def _rows(self, span: _Span, attempts: range, request: int | None = None, set_aside: bool = False) -> Floats:
-        rows = self._ledger.chunk(span.table, span.chunk)
+        rows = self._kept.chunk(span.table, span.chunk)
         is_early = span.table.first_row(span.chunk) + np.arange(len(rows)) < span.set_aside
         is_wanted = (rows[:, REPETITION] == self._number) & np.isin(rows[:, ATTEMPT], attempts)
         is_wanted &= (is_early & ~np.isnan(rows[:, ERROR])) == set_aside
