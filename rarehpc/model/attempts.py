@@ -62,8 +62,8 @@ class OutageWatch:
             return
         if not any(has_value(self._last_solved) for _ in range(_TRIES)):
             raise ModelError(
-                f"The model gave no value in {self._streak:,} solves in a row, and none at a point that had one before, "
-                "or else at the inputs' medians. That looks like an outage, as of a licence or a disk, so on_nan and "
+                f"The model gave no value in {self._streak:,} solves in a row, and none at a point that had one, or "
+                "else at the inputs' medians. That looks like an outage, as of a licence or a disk, so on_nan and "
                 "on_error do not apply. Run again once the model works."
             )
         self._streak = 0

@@ -37,7 +37,8 @@ def prepare(job: Job, store: Store, accept_edits: bool, pool: Callable[[], Pool]
 
     outages = Outages({stored.cases[place].key: one for place, one in solves.items()}, notes)
     for case in job.cases:
-        gains_a_meaning = not review.gain_a_meaning.isdisjoint(case.keys)
+        # The cases that it goes on from keep their own statements, so they count only when it begins.
+        gains_a_meaning = not review.gain_a_meaning.isdisjoint([case.key] if case.key in places else case.keys)
         errors = _ended_in_error(case, places, status == "error", results, job.repetitions)
         numbers = outages.retry(case, errors, gains_a_meaning, pool)
         if case.key not in places:

@@ -59,7 +59,6 @@ class _Reviewer:
     def review_setting(self, cases: list[Case]) -> None:
         """`cases` are those of one problem with one set of options."""
         case, own_keys = cases[0], {case.key for case in cases}
-        used_keys = own_keys | {earlier.key for case in cases for earlier in case.earlier}
         model = case.model.with_variation(None)
         now = {"setting": case.setting, "options": case.problem_options} | statement_of(model.plain)
         self.review.to_record |= dict.fromkeys(own_keys, now)
@@ -73,7 +72,7 @@ class _Reviewer:
                     raise _refusal(self._job, found)
                 self.review.restated.add(key)
             elif found.gains_a_meaning:
-                self.review.gain_a_meaning |= {key} & used_keys
+                self.review.gain_a_meaning.add(key)
             elif place in self._recorded:
                 self.review.to_record.pop(key, None)  # the first record stays, so that small changes cannot add up
             else:

@@ -132,6 +132,15 @@ def test_the_advice_to_give_nan_a_meaning_works_with_the_same_store(meaning):
 
 
 @pytest.mark.slow
+def test_a_further_goal_under_a_first_meaning_goes_on_once():
+    with pytest.raises(rh.ModelError):
+        rh.estimate(patchy("raise"), **QUICKLY, max_calls=300)
+    result, solves = rh.estimate(patchy("safe"), **QUICKLY), rh.open_solves("a.zarr")
+    assert result == rh.estimate(patchy("safe"), **QUICKLY | {"store": None}) == rh.estimate(patchy("safe"), **QUICKLY)
+    assert rh.open_solves("a.zarr").equals(solves)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("keep_solves", [True, False])
 def test_a_finished_row_that_met_nan_is_run_again_under_its_first_meaning(keep_solves):
     def study(on_nan, store):
