@@ -1,18 +1,34 @@
 """What a run may spend and what it must reach, when it may be the continuation of earlier runs."""
 
 import math
-from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Annotated, TypeVar
 
-from rarehpc.estimators.auto_options import AutoOptions
-from rarehpc.estimators.protocol import Request
+from numpy.random import Generator
+from pydantic import Field
+
+from rarehpc.estimators.protocol import Asking, Fraction, Options, Past, Request, Trace, changing
+from rarehpc.model.problem import Shape
+
+T = TypeVar("T")
+
+
+class Goal(Options):
+    """The options of a method that goes on until it has an accuracy."""
+
+    max_calls: Annotated[int, Field(ge=1)] = 2_000_000
+    rel_error: Fraction = 0.05
 
 
 class Budget:
-    """Holds each of the `goals` in turn, so that a run first asks for exactly what the earlier ones did."""
+    """Holds the goals of the `past` in turn, so that a run first asks for exactly what the earlier ones did."""
 
-    def __init__(self, goals: Sequence[AutoOptions], spent: int = 0) -> None:
-        self.goal, *self._later = goals
-        self.spent = spent
+    def __init__(self, goal: Goal, past: Past | None = None) -> None:
+        past = past or Past()
+        can_replay = not past.paid
+        earlier = [one for one in past.goals if can_replay and isinstance(one, Goal)]
+        self.goal, *self._later = *earlier, goal
+        self.spent = past.calls
 
     @property
     def rel_error(self) -> float:
@@ -45,8 +61,38 @@ class Budget:
         return True
 
 
+@dataclass(frozen=True)
+class Context:
+    """What the parts of one run share."""
+
+    shape: Shape
+    budget: Budget
+    rng: Generator
+    trace: Trace
+
+    def charging(self, asking: Asking[T], advises: bool = True) -> Asking[T]:
+        """`asking`, with its requests charged to the budget. If that runs out, it `advises` what one estimate needs."""
+
+        def charged(request: Request) -> Request:
+            spent = self.budget.spent
+            if not self.budget.charge(request) and advises:
+                self.trace.warn(advice(self._calls_needed(spent), self.budget.rel_error))
+            return request
+
+        return changing(asking, charged)
+
+    def _calls_needed(self, spent: int) -> float:
+        found, rel_error = self.trace.so_far, self.budget.rel_error
+        # With no failure seen, P is taken to lie three orders of magnitude below its bound.
+        guess = found.probability if found.probability > 0 else 1e-3 * min(1.0, found.interval[1])
+        needed = usual_calls(guess, self.shape.dim, rel_error)
+        if spent > needed and found.probability > 0:
+            needed = spent * min(max(found.cov / rel_error, 1) ** 2, 1e6)
+        return max(needed, 1.2 * spent)
+
+
 def usual_calls(probability: float, dim: int, rel_error: float) -> float:
-    """Roughly what `auto` takes without learning: a subset for each factor of ten, the survey, and the sampling."""
+    """Roughly what `auto` takes without learning: a subset for each factor of ten, the search, and the sampling."""
     decades = -math.log10(min(max(probability, 1e-30), 1))
     if decades <= 1:
         return 400 + max(1000, (10**decades - 1) / rel_error**2)

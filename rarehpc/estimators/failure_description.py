@@ -1,6 +1,5 @@
 """What the failure samples of a run say about the inputs, at no further cost."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -30,7 +29,7 @@ def in_users_terms(
     fields: dict[str, Any] = {}
     if isinstance(inputs_of(problem), VariedInputs) and estimate.failures is not None and len(estimate.failures):
         problem = fixed_at(problem, float(estimate.failures[0, -1]))
-        estimate = replace(estimate, failures=estimate.failures[:, :-1])
+        estimate = estimate.with_points(lambda points: points[:, :-1])
     design_point = estimate.design_point
     points, weights = (None, None) if design_point is None else (design_point[None], np.ones(1))
     if estimate.failures is not None and estimate.log_weights is not None and len(estimate.failures):
@@ -48,7 +47,10 @@ def in_users_terms(
     if not with_sensitivity:
         return fields | {"importance": importance}
     rows, weights = _thin(weights, min(_MOST_FOR_SENSITIVITY, max(_MOST_NUMBERS // len(problem.input_names), 1)))
-    table = sensitivities(problem, list(importance), estimate, points[rows], weights, fields["design_point"])
+    points = points[rows]
+    if estimate.terms is not None:
+        points, weights = estimate.terms.points, estimate.terms.weights / estimate.terms.weights.sum()
+    table = sensitivities(problem, list(importance), estimate, points, weights, fields["design_point"])
     return fields | {"importance": importance, "sensitivity": table}
 
 

@@ -6,7 +6,7 @@ and any loop can run it: in one process, over a cluster, or from a journal.
 """
 
 import math
-from collections.abc import Callable, Generator
+from collections.abc import Callable, Generator, Iterable
 from dataclasses import dataclass, field, replace
 from typing import Annotated, Any, Literal, TypeVar
 
@@ -22,6 +22,7 @@ Samples = Annotated[int, Field(ge=2)]
 Positive = Annotated[float, Field(gt=0)]
 Fraction = Annotated[float, Field(gt=0, lt=1)]
 Components = Annotated[int, Field(ge=1, le=100)] | Literal["auto"]
+PointKind = Literal["point", "scan", "solution"]
 
 
 @dataclass(frozen=True)
@@ -48,6 +49,20 @@ class Request:
 
 
 @dataclass(frozen=True)
+class Terms:
+    """Points with signed weights that sum to a probability. Any mean given failure is a weighted sum over them."""
+
+    points: Floats
+    weights: Floats
+
+    @classmethod
+    def sum_of(cls, parts: Iterable[tuple[float, "Terms"]]) -> "Terms":
+        """Each part comes with its factor."""
+        points, weights = zip(*((terms.points, factor * terms.weights) for factor, terms in parts), strict=True)
+        return cls(np.vstack(points), np.concatenate(weights))
+
+
+@dataclass(frozen=True)
 class Estimate:
     probability: float
     cov: float = math.nan
@@ -58,13 +73,21 @@ class Estimate:
     log_weights: Floats | None = None
     design_point: Floats | None = None
     points: tuple["Point", ...] = ()  # of a curve; the fields above are then those of one of them
+    terms: Terms | None = None  # where the failures are a surrogate's: the same, with the corrections by solves
+
+    def with_points(self, change: Callable[[Floats], Floats]) -> "Estimate":
+        """With its samples in other coordinates."""
+        failures = None if self.failures is None else change(self.failures)
+        return replace(
+            self, failures=failures, terms=self.terms and replace(self.terms, points=change(self.terms.points))
+        )
 
 
 @dataclass(frozen=True)
 class Point:
     """One of a family of events. A `scan` point is only rough. A `solution` has the slope of beta by the position."""
 
-    kind: Literal["point", "scan", "solution"]
+    kind: PointKind
     position: float
     estimate: Estimate
     slope: float = math.nan
@@ -107,6 +130,11 @@ class Past:
     known: tuple[Solves, ...] = ()
     paid: tuple[Solves, ...] = ()
     warnings: tuple[str, ...] = ()  # from reading the known solves, for the result to carry
+    checks: int = 0  # calls that the run has made to check the known solves
+
+    @property
+    def calls(self) -> int:
+        return self.checks + sum(len(solves.points) for solves in self.paid)
 
 
 @dataclass
@@ -128,32 +156,40 @@ class Trace:
             self.warnings.append(text)
 
 
-def relaying(
-    asking: Asking[T],
-    change: Callable[[Request], Request],
-    change_answer: Callable[[Request, Floats], Floats] = lambda _, values: values,
-) -> Asking[T]:
-    """`asking`, with each of its requests passed through `change`."""
-    try:
-        request = next(asking)
-        while True:
-            request = asking.send(change_answer(request, (yield change(request))))
-    except StopIteration as end:
-        return end.value
+def relay(asking: Asking[T], answer: Callable[[Request], Asking[Floats]]) -> Asking[T]:
+    """`asking`, with each of its requests handed to `answer`, which may make any requests of its own."""
+    values = None
+    while True:
+        try:
+            request = asking.send(values)  # type: ignore[arg-type]
+        except StopIteration as end:
+            return end.value
+        values = yield from answer(request)
+
+
+def changing(asking: Asking[T], change: Callable[[Request], Request]) -> Asking[T]:
+    def answer(request: Request) -> Asking[Floats]:
+        return (yield change(request))
+
+    return relay(asking, answer)
 
 
 def answered(asking: Asking[T], g: Callable[[Floats], Floats]) -> T:
     """By a function that costs nothing."""
+
+    def answer(request: Request) -> Asking[Floats]:
+        yield from ()
+        return g(request.points)
+
     try:
-        request = next(asking)
-        while True:
-            request = asking.send(g(request.points))
+        next(relay(asking, answer))
     except StopIteration as end:
         return end.value
+    raise AssertionError("no request is passed on")
 
 
 def tolerantly(asking: Asking[T]) -> Asking[T]:
-    return relaying(asking, lambda request: replace(request, tolerant=True))
+    return changing(asking, lambda request: replace(request, tolerant=True))
 
 
 def ask_distinct(points: Floats, level: int) -> Asking[Floats]:

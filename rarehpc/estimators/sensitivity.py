@@ -24,7 +24,7 @@ _Entry = dict[str, Any]
 def sensitivities(
     problem: Problem, names: list[str], estimate: Estimate, points: Floats, weights: Floats, design: dict[str, float]
 ) -> dict[str, _Entry]:
-    """`points` are distinct failures with `weights` that sum to one, or FORM's design point alone."""
+    """`points` are distinct failures, or FORM's design point alone. The `weights` sum to one, and may have signs."""
     inputs, names = inputs_of(problem), names[:_MOST_INPUTS]
     if estimate.failures is None and shape_of(problem).system is not None:
         entries = [_missing('one design point does not describe a system. Use the method "auto".')] * len(names)
@@ -57,7 +57,7 @@ def _or_reason(compute: Callable[..., _Entry], *arguments: Any) -> _Entry:
 def _from_density(inputs: NamedInputs, name: str, x: Floats, z: Floats, weights: Floats, estimate: Estimate) -> _Entry:
     scores = inputs.density_scores(name)(x[:, inputs.columns[name]], z)
     is_finite = np.isfinite(scores).all(axis=0)
-    if weights[~is_finite].sum() > _NEGLIGIBLE:
+    if np.abs(weights[~is_finite]).sum() > _NEGLIGIBLE:
         raise InputError("its density cannot be computed at some failures.")
     figures = _derivatives(np.where(is_finite, scores, 0), weights, estimate)
     return dict(zip(_FIGURES, figures.ravel().tolist(), strict=True))

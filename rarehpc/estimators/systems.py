@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from rarehpc.arrays import Floats
-from rarehpc.estimators.protocol import Asking, Estimate, Estimation, Request, Trace
+from rarehpc.estimators.protocol import Asking, Estimate, Estimation, Request, Trace, relay
 from rarehpc.model.problem import Shape
 from rarehpc.sampling.planes import nearest_corner, system_probability
 
@@ -103,10 +103,8 @@ class _SharedSolves:
     def of_one(
         self, number: int, asking: Asking[tuple[Estimate, Floats | None]]
     ) -> Asking[tuple[Estimate, Floats | None]]:
-        try:
-            request = next(asking)
-            while True:
-                rows = yield from self.components(request)
-                request = asking.send(rows[:, number if rows.shape[1] > 1 else 0])
-        except StopIteration as end:
-            return end.value
+        def answer(request: Request) -> Asking[Floats]:
+            rows = yield from self.components(request)
+            return rows[:, number if rows.shape[1] > 1 else 0]
+
+        return relay(asking, answer)

@@ -10,17 +10,17 @@ from numpy.random import Generator
 from scipy.special import log_ndtr
 
 from rarehpc.arrays import Floats
-from rarehpc.sampling.density import denoise_mean, squared_norms
+from rarehpc.sampling.density import Density, denoise_mean, squared_norms
 from rarehpc.sampling.gaussian import Gaussian, weighted_moments
 from rarehpc.sampling.mixtures import Mixture, first_partition
 from rarehpc.sampling.resampling import resample
 from rarehpc.sampling.weights import normalize
 
-_WHOLE_SPACE = 12  # inputs, up to which a full covariance can be learnt from a few hundred samples
+WHOLE_SPACE = 12  # inputs, up to which a full covariance can be learnt from a few hundred samples
 _MOST_DIRECTIONS = 32
 _NEW_DIRECTION = 0.15  # the sine of its angle to the subspace
 _SIGNIFICANT = 4.5  # standard errors
-_SHARES = {"fitted": 0.5, "widened": 0.25, "anchors": 0.23, "prior": 0.02}
+_SHARES = {"fitted": 0.5, "widened": 0.25, "design points": 0.23, "prior": 0.02}
 _EM_STEPS = 5
 _SLACK = 1.2
 
@@ -29,7 +29,7 @@ class Subspace:
     """Orthonormal rows. With few inputs they span everything from the start."""
 
     def __init__(self, dim: int) -> None:
-        self.basis = np.eye(dim) if dim <= _WHOLE_SPACE else np.empty((0, dim))
+        self.basis = np.eye(dim) if dim <= WHOLE_SPACE else np.empty((0, dim))
 
     def add(self, direction: Floats, least_sine: float = _NEW_DIRECTION) -> None:
         rest = self.remainder(self.remainder(direction / np.linalg.norm(direction)))
@@ -83,23 +83,27 @@ class SubspaceDensity:
         return self.inside.log_density(along) - (across + others * math.log(2 * math.pi * self.scale**2)) / 2
 
 
+def prior(dim: int) -> Density:
+    return SubspaceDensity(np.eye(1, dim), Mixture([Gaussian(np.zeros(1), np.eye(1))], np.ones(1)), 1.0)
+
+
 def fit_defensively(
     subspace: Subspace, points: Floats, weights: Floats, size: float, design_points: Sequence[Floats], rng: Generator
 ) -> SubspaceDensity:
     """A close fit to weighted failure samples, and wider parts that bound the weights where the fit is wrong.
 
-    Those are its widened copy, a shifted prior at each of the `anchors`, and the prior itself.
+    Those are its widened copy, a shifted prior at each of the `design_points`, and the prior itself.
     """
     if not len(subspace.basis):
         subspace.add(weights @ points)
     basis, identity = subspace.basis, np.eye(len(subspace.basis))
     along = points @ basis.T
     scale = _scale(points, along, weights, size)
-    prior = Mixture([Gaussian(np.zeros(len(basis)), max(scale, 1) * identity)], np.ones(1))
-    groups = {"prior": prior, "anchors": prior}
+    centred = Mixture([Gaussian(np.zeros(len(basis)), max(scale, 1) * identity)], np.ones(1))
+    groups = {"prior": centred, "design points": centred}
     if design_points:
         parts = [Gaussian(basis @ design_point, identity) for design_point in design_points]
-        groups["anchors"] = Mixture(parts, shares_of(np.array(design_points)))
+        groups["design points"] = Mixture(parts, shares_of(np.array(design_points)))
     if len(points):
         most = int(np.clip(size / (2 * len(basis) + 4), 1, len(design_points) + 4))
         counts = {1, min(max(len(design_points), 2), most), most}

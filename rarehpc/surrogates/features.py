@@ -1,5 +1,6 @@
 """The functions of a point that a regression builds on."""
 
+import copy
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -10,9 +11,15 @@ from rarehpc.arrays import Floats
 from rarehpc.sampling.density import squared_norms
 from rarehpc.surrogates.input_table import tabulated
 
-_MOST_PHYSICAL = 600  # columns; a field on a fine mesh has far more, and its modes say the same
-_LARGEST = 1e12  # an input with a heavy tail must not overflow a sum of squares
-_NORMAL_ENOUGH = 1e-6
+
+@dataclass(frozen=True)
+class FeatureSettings:
+    most_physical: int = 600  # columns; a field on a fine mesh has far more, and its modes say the same
+    most_directions: int = 8  # from gradients
+    weakest_direction: float = 0.02  # its singular value, over the largest
+
+
+FEATURES = FeatureSettings()
 
 
 @dataclass(frozen=True)
@@ -37,15 +44,30 @@ class Features:
     their logarithms; and the `directions` that the model's gradients have shown, with their squares.
     """
 
-    def __init__(self, dim: int, to_physical: Callable[[Floats], Floats] | None) -> None:
-        self.dim, self._to_physical = dim, to_physical
+    def __init__(
+        self, dim: int, to_physical: Callable[[Floats], Floats] | None, settings: FeatureSettings = FEATURES
+    ) -> None:
+        self.dim, self._to_physical, self._settings = dim, to_physical, settings
         self._skewed = self._positive = np.empty(0, int)
         if to_physical is not None:
             self._study_inputs(to_physical)
             self._to_physical = tabulated(to_physical, dim)
-        self.set_directions(np.empty((0, dim)))
+        self._set_directions(np.empty((0, dim)))
 
-    def set_directions(self, directions: Floats) -> None:
+    def along(self, gradients: Floats) -> "Features":
+        """With the directions that hold nearly all of these. The later ones, from near failure, count for more.
+
+        Constantine, "Active Subspaces".
+        """
+        if not len(gradients):
+            return self
+        weights, changed = np.sqrt(np.arange(1, len(gradients) + 1)), copy.copy(self)
+        _, strengths, directions = np.linalg.svd(gradients * weights[:, None], full_matrices=False)
+        is_strong = strengths > self._settings.weakest_direction * strengths[0]
+        changed._set_directions(directions[is_strong][: self._settings.most_directions])
+        return changed
+
+    def _set_directions(self, directions: Floats) -> None:
         self.directions = directions
         sizes = [block.shape[1] for block in self._blocks(np.zeros((1, self.dim)))]
         self.groups = np.repeat(np.arange(len(sizes)), sizes)
@@ -77,12 +99,12 @@ class Features:
         with np.errstate(all="ignore"):
             x, far = to_physical(probes), to_physical(np.vstack([probes, 2.5 * probes]))
         varying = np.flatnonzero(np.ptp(far, axis=0) > 0)
-        if len(varying) > _MOST_PHYSICAL:
+        if len(varying) > self._settings.most_physical:
             return
         centres, scales = _centres_and_scales(x[:, varying], far[:, varying])
         if len(varying) == self.dim:
             standard = (x[:, varying] - centres) / scales
-            if np.abs(standard - probes / _centres_and_scales(probes, probes)[1]).max() < _NORMAL_ENOUGH:
+            if np.abs(standard - probes / _centres_and_scales(probes, probes)[1]).max() < 1e-6:
                 return
         self._skewed, self._centres, self._scales = varying, centres, scales
         self._positive = varying[far[:, varying].min(axis=0) > 0]
@@ -97,4 +119,5 @@ def _centres_and_scales(usual: Floats, far: Floats) -> tuple[Floats, Floats]:
 
 
 def _bounded(values: Floats) -> Floats:
-    return np.fmin(np.fmax(values, -_LARGEST), _LARGEST)  # unlike clip, these take NaN to a limit
+    """A heavy tail must not overflow a sum of squares. Unlike clip, this takes NaN to a limit."""
+    return np.fmin(np.fmax(values, -1e12), 1e12)

@@ -18,7 +18,7 @@ class Kernel:
     relevances: Floats  # inverse lengths
     ridges: Floats  # columns of further directions, for a g that turns quickly along a combination of inputs
     noise: float
-    remote_noise: float  # lets a model behave oddly at far trial points, where no probability lies
+    remote_noise: float  # lets a model behave oddly at far exploration points, where no probability lies
 
     def scaled(self, points: FeatureRows) -> Floats:
         return np.concatenate([points.places * self.relevances, points.places @ self.ridges], axis=1)

@@ -10,8 +10,6 @@ import numpy as np
 
 from rarehpc.arrays import Floats
 
-LOG_SHIFT_LIMITS = (-25.0, 8.0)
-LOG_SQUEEZE_LIMITS = (-6.0, 10.0)
 _CLEARANCE = 1e-4  # between the logarithm's pole and the nearest value, where the likelihood would be infinite
 
 

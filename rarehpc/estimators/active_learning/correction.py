@@ -1,182 +1,152 @@
-"""The estimate of a run that learns: the surrogate's, corrected by a random few solves of fresh samples.
+"""One round of solves that corrects the surrogate's estimates of several events.
 
-A sample is solved with a known chance, and what its solve changes is divided by that chance (Horvitz and Thompson).
-So the estimate is unbiased whatever the surrogate believes; good beliefs only make it precise.
+The surrogate is frozen first, and the candidates are fresh. Events with the same design share their candidates, and
+each solve counts for all of them.
 """
 
 import math
+from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.random import Generator
-from scipy.special import ndtr
 
 from rarehpc.arrays import Floats, Indices
 from rarehpc.estimators.active_learning.candidates import Candidates
-from rarehpc.estimators.active_learning.surrogate import Surrogate
-from rarehpc.estimators.active_learning.training_set import TrainingSet
+from rarehpc.estimators.active_learning.corrected_terms import Allocation, CorrectedTerms
+from rarehpc.estimators.active_learning.event_sets import EVENTS, Knowledge, TrackedEvent, density_of, guides_of
+from rarehpc.estimators.active_learning.events import Event, margins_of
+from rarehpc.estimators.active_learning.pooled_estimate import PooledEstimate
+from rarehpc.estimators.active_learning.schedule import LoopState, Schedule
+from rarehpc.estimators.active_learning.solving import solve
+from rarehpc.estimators.budget import Context
+from rarehpc.estimators.importance.two_phase import systematic_sample
 from rarehpc.estimators.protocol import Asking
+from rarehpc.sampling.density import log_likelihood_ratio
 from rarehpc.sampling.resampling import capped
 
-_SPOT_CHECKS = 0.25  # the share of the solves that go where the surrogate is sure
-_HEAVIEST = 3.0  # spot checks treat a sample as at most this many typical failures
-_BLUNDER = 4.0  # a margin at which a wrong sign disproves the claimed doubt
-_HARMLESS = 0.03  # a correction, as a share of P
-UNSEEN = 0.3  # the error, in shares of one solve, that an audit with no wrong sign may still have
-_CONTRADICTION = 3.0  # errors so many times the claimed doubt
-_KEPT_FAILURES = 2000
 
+class _Group:
+    """Events with the same candidates. Each `wishes` so many solves, and `demand` is what gives them that at once."""
 
-class Outlook:
-    """What an audit from this pool's density would need. Variances are relative to the probability squared."""
+    def __init__(self, wishes: dict[TrackedEvent, float], size: int, knowledge: Knowledge, context: Context) -> None:
+        self.wishes, events = wishes, [tracked.event for tracked in wishes]
+        density = density_of(list(wishes))
+        points = density.sample(size, context.rng)
+        ratios, margins = np.exp(log_likelihood_ratio(density, points)), margins_of(events, knowledge.surrogate, points)
+        self.terms = [CorrectedTerms(Candidates(points, ratios, own)) for own in margins]
+        self.points, self.rows = events[0].lifted(points), np.empty(0, np.intp)  # in the training set
+        alone = np.minimum(self._priorities(), 1)
+        self.demand = sum(wishes.values()) * float(alone.max(axis=0).sum() / alone.sum(axis=1).sum())
 
-    def __init__(self, candidates: Candidates) -> None:
-        expected = candidates.ratios * candidates.controls
-        self.probability = max(float(expected.mean()), 1e-100)
-        self.guess = (
-            candidates.probability()
-        )  # without the surrogate's doubt, which can only add to a small probability
-        self.sampling_variance = float(np.var(expected / self.probability))
-        self.heaviest = _HEAVIEST * (self.sampling_variance + 1)
-        weights = candidates.ratios / self.probability
-        self.variances = []  # that each stage would add with a single solve
-        for margins in candidates.margins.T:
-            risks = self.risks(weights, margins)
-            self.variances.append(float(np.mean(risks / self.priorities(weights, margins, np.ones(len(candidates))))))
+    def pick(self, count: int, context: Context) -> tuple[Indices, Floats]:
+        """Of the candidates that are still included; and the probability that each had."""
+        probabilities = capped(self._priorities().max(axis=0), count)
+        return systematic_sample(probabilities, self.terms[len(self.terms) // 2].margins, context.rng), probabilities
 
-    def risks(self, weights: Floats, margins: Floats) -> Floats:
-        """The expected square of a correction. The second term is for errors with heavier tails than a normal's."""
-        wrong = ndtr(-np.abs(margins))
-        rare = 0.1 / (1 + np.minimum(np.abs(margins), 1e9)) ** 2
-        return weights**2 * wrong * (1 - wrong) + np.minimum(weights, self.heaviest) ** 2 * rare
-
-    def priorities(self, weights: Floats, margins: Floats, stands_for: Floats) -> Floats:
-        """With a mean of one. The first part minimises the variance if the surrogate's doubt is right."""
-        best, even = np.sqrt(self.risks(weights, margins)) + 1e-150, np.minimum(weights, self.heaviest) + 1e-150
-        best, even = (part / np.average(part, weights=stands_for) for part in (best, even))
-        return (1 - _SPOT_CHECKS) * best + _SPOT_CHECKS * even
-
-    def solves_for(self, cov: float, costs: list[float]) -> Floats:
-        """The cheapest number on each level for this CoV."""
-        deviations, roots = np.sqrt(self.variances), np.sqrt(costs)
-        # The doubt adds to P where it is noise, and not where it is ignorance, so P is taken to lie between.
-        scale = math.sqrt(min(self.probability / max(self.guess, 1e-300), 1e12)) / cov
-        return np.maximum(deviations / roots * (deviations @ roots) * scale**2, 2 * UNSEEN / cov)
+    def _priorities(self) -> Floats:
+        return np.array(
+            [wish * terms.priorities() for wish, terms in zip(self.wishes.values(), self.terms, strict=True)]
+        )
 
 
 @dataclass(frozen=True)
-class Checks:
-    """The samples of an audit that were solved on the finest level."""
+class TwoPhaseCorrection:
+    contradiction: float = 3.0  # times the claimed deviations; residuals so large disprove the surrogate
+    sharing: float = 0.8  # candidates grow with this power of the guides, since neighbours use each other's
 
-    points: Floats
-    masses: Floats  # the probability that each stands for
-    failed: np.ndarray
+    def __call__(
+        self, events: Sequence[TrackedEvent], knowledge: Knowledge, schedule: Schedule, now: LoopState, context: Context
+    ) -> Asking[tuple[Knowledge, bool]]:
+        """Each event's pooled estimate gets one more. Returns the tested surrogate, and whether it is contradicted."""
+        wanted = _solves_wanted(events, knowledge, context)
+        for guide in guides_of(events):
+            predicted, failures = knowledge.predicted(guide.event), knowledge.failures(guide.event)
+            guide.candidates = guide.importance.refine(predicted, failures, guide.candidates)
+        groups = self._draw(wanted, knowledge, schedule, now, context)
+        demands = np.array([group.demand for group in groups])
+        counts = schedule.correction_sizes(np.append(demands.sum(), np.sum(list(wanted.values()), axis=0)[1:]), now)
+        shares = np.diff(np.round(np.cumsum(demands) * counts[0] / demands.sum()).astype(int), prepend=0)
+        sizes = {group: [share, *counts[1:]] for group, share in zip(groups, shares, strict=True) if share}
+        rows = yield from _solve_phases(sizes, knowledge, context)
 
+        tested, residual = knowledge.tested(rows, context.trace)
+        pairs = zip(tested.surrogate.calibrations, knowledge.surrogate.calibrations, strict=True)
+        widenings, is_contradicted = [new.factor / old.factor for new, old in pairs], residual > self.contradiction
+        for group in sizes:
+            for (event, wish), terms in zip(group.wishes.items(), group.terms, strict=True):
+                solves = math.ceil(len(group.rows) * min(wish / group.demand, 1))
+                event.pooled = PooledEstimate.of(event.pooled, terms.conclude(solves, widenings, is_contradicted))
+        _record(sum(counts), [event.pooled for group in sizes for event in group.wishes if event.pooled], context)
+        return tested, is_contradicted
 
-@dataclass(frozen=True)
-class Audit:
-    corrected: float  # the unbiased estimate
-    guess: float  # the surrogate's own
-    variance: float  # of the probability itself
-    solves: int  # on the finest level
-    wrong_signs: int
-    is_contradicted: bool
-    checks: Checks
-    failures: Floats
-    log_weights: Floats
-
-    @property
-    def probability(self) -> float:
-        """Corrections can outweigh a poor surrogate's guess. That is then all there is, and the variance is large."""
-        return self.corrected if self.corrected > 0 else self.guess
-
-
-class Corrections:
-    """The terms of one event's estimate, as the stages of an audit correct them."""
-
-    def __init__(self, candidates: Candidates) -> None:
-        self._candidates, self._outlook = candidates, Outlook(candidates)
-        self._weights, self.margins, self._controls = (
-            candidates.ratios / self._outlook.probability,
-            candidates.margins[:, 0],
-            candidates.controls,
-        )
-        self._terms = self._weights * self._controls
-        self.samples, self._chances = np.arange(len(candidates)), np.ones(len(candidates))  # of those that are still in
-        self._stages: list[tuple[Floats, Floats, Floats]] = []
-        self._blunders = self._wrong_signs = 0
-
-    def chances_for(self, count: int) -> Floats:
-        """That each sample goes on to the next stage, if so many do."""
-        priorities = self._outlook.priorities(self._weights[self.samples], self.margins, 1 / self._chances)
-        return capped(priorities / self._chances, count)
-
-    def add_stage(self, further: Floats, picked: Indices, margins: Floats) -> None:
-        """The samples that were `picked`, with the chances `further`, have these margins now that they are solved."""
-        self._stages.append((self._weights[self.samples], self.margins, (1 / further - 1) / self._chances**2))
-        samples, chances, before = self.samples[picked], (self._chances * further)[picked], self.margins[picked]
-        self._terms[samples] += self._weights[samples] * (ndtr(-margins) - self._controls[samples]) / chances
-        self._controls[samples] = ndtr(-margins)
-        is_wrong = (margins <= 0) != (before <= 0)
-        is_blunder = is_wrong & (np.abs(before) > _BLUNDER) & (np.abs(margins) > 1)
-        self._blunders += int(
-            np.sum((self._weights[samples] / chances)[is_blunder] > _HARMLESS * len(self._candidates))
-        )
-        self.samples, self._chances, self.margins, self._wrong_signs = samples, chances, margins, int(is_wrong.sum())
-
-    def conclude(self, solves: int, inflations: Floats, growth: float, rng: Generator) -> Audit:
-        """`inflations` and `growth` say by how much these solves have raised the doubt."""
-        outlook, candidates = self._outlook, self._candidates
-        # The larger of what the terms show, and of what the surrogate's doubt expects now that it has been tested.
-        expected = outlook.sampling_variance
-        for (weights, margins, factors), inflation in zip(self._stages, np.maximum(inflations, 1), strict=True):
-            expected += float(outlook.risks(weights, margins / inflation) @ factors) / len(candidates)
-        variance = max(float(np.var(self._terms)), expected) / len(candidates) + (UNSEEN / solves) ** 2
-        return Audit(
-            float(self._terms.mean()) * outlook.probability,
-            outlook.guess or outlook.probability,
-            variance * outlook.probability**2,
-            solves,
-            self._wrong_signs,
-            bool(self._blunders) or growth > _CONTRADICTION,
-            Checks(
-                candidates.points[self.samples],
-                candidates.ratios[self.samples] / self._chances / len(candidates),
-                self.margins <= 0,
-            ),
-            *_failures(candidates, self._controls, rng),
-        )
+    def _draw(
+        self,
+        wanted: dict[TrackedEvent, Floats],
+        knowledge: Knowledge,
+        schedule: Schedule,
+        now: LoopState,
+        context: Context,
+    ) -> list[_Group]:
+        """Before the number of solves is settled, since the candidates show how many solves serve several events."""
+        each = [
+            max(count // len(wanted), 1)
+            for count in schedule.correction_sizes(np.sum(list(wanted.values()), axis=0), now)
+        ]
+        rarest = min(guides_of(list(wanted)), key=lambda guide: guide.candidates.probability())
+        size = schedule.candidate_count(Allocation(rarest.candidates), each)
+        by_design: dict[tuple[float, ...], dict[TrackedEvent, float]] = defaultdict(dict)
+        for event, solves in wanted.items():
+            by_design[event.event.design][event] = float(solves[0])
+        most = schedule.settings.candidate_numbers // max(2 * len(wanted), context.shape.dim)
+        return [
+            _Group(wishes, min(round(size * _guides_sharing(wishes) ** self.sharing), most), knowledge, context)
+            for wishes in by_design.values()
+        ]
 
 
-def audit(
-    candidates: Candidates, counts: list[int], surrogate: Surrogate, training: TrainingSet, rng: Generator
-) -> Asking[Audit]:
-    """Solves `counts` of the pool's samples on the surrogate's levels, each level a part of the one before."""
-    corrections = Corrections(candidates)
-    for stage, (level, count) in enumerate(zip(surrogate.levels, counts, strict=True), start=1):
-        further = corrections.chances_for(count)
-        picked = systematic(further, corrections.margins, rng)
-        if stage == 1:
-            rows = all_rows = training.add(candidates.points[picked])
-        else:
-            rows = rows[picked]
-        yield from training.solve(rows, level, is_tolerant=False)
-        corrections.add_stage(further, picked, surrogate.margins_after(stage, rows))
-    before = [surrogate.inflation(number) for number in range(len(counts))]
-    growth = surrogate.test(all_rows)
-    inflations = np.divide([surrogate.inflation(number) for number in range(len(counts))], before)
-    return corrections.conclude(len(rows), inflations, growth, rng)
+def _guides_sharing(events: dict[TrackedEvent, float]) -> int:
+    return min(len(guides_of(list(events))), len(events))
 
 
-def systematic(chances: Floats, margins: Floats, rng: Generator) -> Indices:
-    """Each with its chance, exactly as many as these sum to, and evenly over the margins."""
-    order = np.argsort(margins, kind="stable")
-    totals = np.cumsum(chances[order])
-    marks = rng.random() + np.arange(round(totals[-1]))
-    return np.unique(order[np.minimum(np.searchsorted(totals, marks), len(order) - 1)])
+def _solves_wanted(
+    events: Sequence[TrackedEvent], knowledge: Knowledge, context: Context
+) -> dict[TrackedEvent, Floats]:
+    """The cheapest, or else the fewest: to max_calls, all levels cost the same."""
+    for costs in knowledge.costs, [1.0] * len(knowledge.costs):
+        wanted = {event: event.solves_wanted(context.budget.rel_error, costs) for event in events}
+        if np.sum(list(wanted.values())) <= context.budget.calls_left:
+            break
+    return {event: np.maximum(solves, EVENTS.fewest_solves) for event, solves in wanted.items()}
 
 
-def _failures(candidates: Candidates, controls: Floats, rng: Generator) -> tuple[Floats, Floats]:
-    """Samples given failure. Most have not been solved, and fail by the surrogate's word."""
-    rows = rng.permutation(np.flatnonzero((controls > 0.5) & (candidates.ratios > 0)))[:_KEPT_FAILURES]
-    return candidates.points[rows], np.log(candidates.ratios[rows])
+def _solve_phases(sizes: dict[_Group, list[int]], knowledge: Knowledge, context: Context) -> Asking[Indices]:
+    """On each level, a part of those that were solved on the one before. Returns the rows of all."""
+    training, solved = knowledge.training, []
+    for phase, level in enumerate(knowledge.surrogate.levels, start=1):
+        picks = {group: group.pick(counts[phase - 1], context) for group, counts in sizes.items()}
+        for group, (picked, _) in picks.items():
+            group.rows = training.add(group.points[picked]) if phase == 1 else group.rows[picked]
+        solved.append(np.concatenate([group.rows for group in sizes]))
+        yield from solve(training, solved[-1], level, is_tolerant=False)
+        for group, pick in picks.items():
+            for tracked, terms in zip(group.wishes, group.terms, strict=True):
+                terms.observe(*pick, _margins_after(phase, tracked.event, group.rows, knowledge))
+    return solved[0]
+
+
+def _margins_after(phase: int, event: Event, rows: Indices, knowledge: Knowledge) -> Floats:
+    training, surrogate = knowledge.training, knowledge.surrogate
+    outputs = training.outputs[surrogate.levels[phase - 1]][rows]
+    if phase == len(surrogate.levels):
+        return np.where(event.occurs(outputs), -np.inf, np.inf)
+    return knowledge.predicted(event).margin(surrogate.predict_after(phase, training.points[rows], outputs))
+
+
+def _record(solves: int, pooled: list[PooledEstimate], context: Context) -> None:
+    """The figures are those of the rarest event."""
+    rarest = min(pooled, key=lambda one: one.probability)
+    last = rarest.last
+    figures = {"probability": last.probability, "cov": math.sqrt(last.variance) / last.probability}
+    sizes = {"solves": solves, "events": len(pooled), "samples": len(last.candidates), "wrong_signs": last.wrong_signs}
+    context.trace.step("audit", **sizes, **figures, is_pooled=rarest.solves > last.solves)

@@ -1,115 +1,101 @@
-"""One event of a family, as a shared regression sees it."""
+"""An event, and what a surrogate says of it."""
 
-import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
-from numpy.random import Generator
+from scipy.special import ndtr
 
-from rarehpc.arrays import Floats, Indices
-from rarehpc.estimators.active_learning.candidates import Candidates, ImportanceDensity
-from rarehpc.estimators.active_learning.pooled_estimate import PooledEstimate, unaudited
-from rarehpc.estimators.active_learning.surrogate import Surrogate
-from rarehpc.estimators.active_learning.training_set import TrainingSet, combined
-from rarehpc.estimators.protocol import Estimate
-from rarehpc.estimators.questions.family import Family
-from rarehpc.sampling.density import Density
-from rarehpc.sampling.mixtures import Mixture
-
-_NEARBY = 0.25  # in position; a failure so near is taken as a sign for this event too
-_NEGLIGIBLE = 1e-20
-_SAMPLES = 2000
+from rarehpc.arrays import Floats
+from rarehpc.model.problem import Shape
+from rarehpc.surrogates.model import Prediction
+from rarehpc.surrogates.surrogate import FittedSurrogate
+from rarehpc.surrogates.training_set import TrainingSet, combined, deciding
 
 
+@dataclass(frozen=True)
 class Event:
-    """An event with `guides` has no chart of its own, and borrows theirs."""
+    """That g is at most a `threshold`, while the model's last variables, which are not random, hold a `design`."""
 
-    def __init__(
-        self, position: float, family: Family, surrogate: Surrogate, training: TrainingSet, rng: Generator
-    ) -> None:
-        self.position, self._family, self._surrogate, self._training, self._rng = (
-            position,
-            family,
-            surrogate,
-            training,
-            rng,
-        )
-        self.importance, self.pooled = ImportanceDensity(family.dim, rng), PooledEstimate()
-        self.guides: Sequence[Event] = ()
-        self.candidates = Candidates(np.empty((0, family.dim)), np.zeros(1), np.ones((1, 1)))
-        self.wanted = 0.0  # solves of an audit that would reach the accuracy
+    shape: Shape  # of the whole model
+    threshold: float = 0.0
+    design: tuple[float, ...] = ()
+    nearby: float = 0.25  # a solve at a design so near is taken as a sign for this one too
 
     @property
-    def threshold(self) -> float:
-        """In the evidence's values."""
-        return self._family.threshold(self.position) - self._training.centre
+    def dim(self) -> int:
+        return self.shape.dim - len(self.design)
 
-    @property
-    def density(self) -> Density:
-        if not self.guides:
-            return self.importance.density
-        return blend([guide.importance.density for guide in self.guides])
+    def lifted(self, points: Floats) -> Floats:
+        """Points of the random variables, as the whole model takes them."""
+        return np.hstack([points, np.tile(self.design, (len(points), 1))]) if self.design else points
 
-    @property
-    def guess(self) -> float:
-        return self.candidates.probability()
+    def occurs(self, outputs: Floats) -> np.ndarray:
+        return combined(self.shape, outputs) <= self.threshold
 
-    @property
-    def is_in_reach(self) -> bool:
-        """Whether it may occur at all, for all that the surrogate knows."""
-        return self.candidates.probability(2) > _NEGLIGIBLE
+    def shown_by(self, training: TrainingSet, level: int) -> np.ndarray:
+        """Which of the solves show it, or nearly it."""
+        is_near = (np.abs(training.points[:, self.dim :] - self.design) <= self.nearby).all(axis=1)
+        return is_near & (training.g(level) <= self.threshold)
 
-    @property
-    def failures(self) -> Floats:
-        """Solved points that show it, or nearly it."""
-        training = self._training
-        rows = np.flatnonzero(training.has(0))
-        return training.points[self._nearby(rows[self.occurs_at(rows)]), : self._family.dim]
 
-    def occurs_at(self, rows: Indices) -> np.ndarray:
-        return combined(self._family.whole, self._training.values[0][rows]) <= self.threshold
+@dataclass(frozen=True)
+class PredictedEvent:
+    """A *margin* is the predicted distance from failure in standard deviations: the U function, with its sign.
 
-    def surface(self, points: Floats, boldness: float) -> Floats:
-        return self._surrogate.surface(self._family.lifted(points, self.position), boldness, self.threshold)
+    Echard, Gayton and Lemaire, "AK-MCS: an active learning reliability method combining Kriging and Monte Carlo
+    simulation".
+    """
+
+    event: Event
+    surrogate: FittedSurrogate
+
+    def margin(self, prediction: Prediction) -> Floats:
+        return combined(self.event.shape, self._excess(prediction) / prediction.deviations)
 
     def margins(self, points: Floats) -> Floats:
-        return self._surrogate.margins_over(self._family.lifted(points, self.position), [self.threshold])
+        """A column for each phase."""
+        return margins_of([self.event], self.surrogate, points)[0]
+
+    def lowered(self, points: Floats, deviations: float) -> Floats:
+        """The prediction, on the surrogate's own scale and lowered by so many deviations. It fails at zero."""
+        blocks = (phases[0] for phases in self.surrogate.predict(self.event.lifted(points)))
+        lowered = [combined(self.event.shape, self._excess(one) - deviations * one.deviations) for one in blocks]
+        return np.concatenate([np.empty(0), *lowered])
+
+    def failure_probabilities(self, points: Floats) -> Floats:
+        """If the surrogate is right, but for the noise that it has found."""
+        blocks = (phases[0].means for phases in self.surrogate.predict(self.event.lifted(points)))
+        return ndtr(-np.concatenate([self.margin(Prediction(means, self.surrogate.noises)) for means in blocks]))
 
     def correlations(self, points: Floats) -> Floats:
-        return self._surrogate.correlations(self._family.lifted(points, self.position))
+        rows = self.surrogate.features(self.event.lifted(points))
+        prediction = self.surrogate.first.predict(rows)
+        outputs = deciding(self.event.shape, self._excess(prediction) / prediction.deviations)
+        return self.surrogate.first.correlations(rows, outputs)
 
-    def unexpected_failures(self, if_safe: float, if_failing: float) -> list[int]:
-        """Only for the event at the evidence's centre."""
-        return self._nearby(np.array(self._surrogate.unexpected_failures(if_safe, if_failing), int)).tolist()
+    def unexpected_failures(self, training: TrainingSet, if_safe: float, if_failing: float) -> list[int]:
+        """Failed solves that lie so many deviations below what the others predict, by whether that is safe or not."""
+        surrogate, rows, level = self.surrogate, self.surrogate.rows, self.surrogate.levels[0]
+        outputs, predicted = training.outputs[level][rows], surrogate.first.left_out()
+        shortfalls = -surrogate.first.residuals(outputs, predicted.means)
+        # A model that is nearly exact has next to no deviation, and then a slight miss is no sign of another region.
+        residuals = np.where(shortfalls > 0.1 * np.abs(self._excess(predicted)), shortfalls / predicted.deviations, 0)
+        residuals = residuals[np.arange(len(rows)), deciding(self.event.shape, outputs)]
+        seemed_safe = self.margin(predicted) > 0
+        is_unexpected = residuals > np.where(seemed_safe, if_safe, if_failing)
+        is_unexpected |= seemed_safe & np.isin(rows, list(surrogate.outliers))
+        return sorted(rows[is_unexpected & self.event.shown_by(training, level)[rows]].tolist())
 
-    def search(self, is_thorough: bool) -> None:
-        if self.guides:
-            self.candidates = Candidates.draw(self.density, _SAMPLES, self, self._rng)
-        else:
-            self.candidates = (self.importance.search if is_thorough else self.importance.update)(self, self.failures)
-
-    def plan(self, rel_error: float) -> None:
-        if self.pooled.cov <= rel_error or not self.is_in_reach:
-            self.wanted = 0.0
-        else:
-            self.wanted = float(self.pooled.solves_wanted(self.candidates, rel_error, [1.0])[0])
-
-    def estimate(self) -> Estimate:
-        """Its failures are points of the whole problem."""
-        if self.pooled.solves:
-            return self._family.in_whole(self.position, self.pooled.shrunk(self.pooled.estimate()))
-        return unaudited(self.candidates) if self.guess > 0 else Estimate(0.0, math.inf, (0.0, 1.0), "no-failure")
-
-    def _nearby(self, rows: Indices) -> Indices:
-        if not self._family.is_varied:
-            return rows
-        return rows[np.abs(self._training.points[rows, -1] - self.position) <= _NEARBY]
+    def _excess(self, prediction: Prediction) -> Floats:
+        return prediction.means - self.surrogate.warped(self.event.threshold)
 
 
-def guides_of(events: Sequence[Event]) -> list[Event]:
-    """Those whose charts the events use, each once."""
-    return list(dict.fromkeys(guide for event in events for guide in event.guides or [event]))
-
-
-def blend(densities: Sequence[Density]) -> Density:
-    return Mixture(densities, np.full(len(densities), 1 / len(densities)))  # type: ignore[arg-type]
+def margins_of(events: Sequence[Event], surrogate: FittedSurrogate, points: Floats) -> list[Floats]:
+    """Of events with the same design, from one prediction."""
+    views = [PredictedEvent(event, surrogate) for event in events]
+    blocks = [
+        [[view.margin(prediction) for prediction in phases] for view in views]
+        for phases in surrogate.predict(events[0].lifted(points))
+    ]
+    return [margins.T for margins in np.concatenate(blocks, axis=2)]

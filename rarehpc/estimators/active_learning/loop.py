@@ -1,120 +1,270 @@
-"""The rounds of learning and auditing, which a single estimate and a question share."""
+"""The active-learning loop: fit, decide, and then either learn from more solves or correct the estimates with some.
+
+It serves one event or many, and is handed all its parts.
+"""
 
 import math
-from abc import ABC, abstractmethod
-from collections.abc import Iterable
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
-from numpy.random import Generator
-from scipy.special import ndtri
 
 from rarehpc.arrays import Indices
-from rarehpc.estimators.active_learning.acquisition import FARTHEST
-from rarehpc.estimators.active_learning.candidates import Candidates, Predicting
-from rarehpc.estimators.active_learning.stopping import FEWEST_FOR_AUDIT, LoopState, StoppingRule
-from rarehpc.estimators.active_learning.training_set import TrainingSet
+from rarehpc.estimators.active_learning.acquisition import Acquisition
+from rarehpc.estimators.active_learning.correction import TwoPhaseCorrection
+from rarehpc.estimators.active_learning.event_sets import EVENTS, EventSet, Knowledge, TrackedEvent
+from rarehpc.estimators.active_learning.exploration import Exploration, expected_hits
+from rarehpc.estimators.active_learning.schedule import LoopState, Schedule
+from rarehpc.estimators.active_learning.solving import differentiate, solve
+from rarehpc.estimators.active_learning.stopping import Decision, StoppingRule
 from rarehpc.estimators.active_learning.unexplained_failures import UnexplainedFailures
-from rarehpc.estimators.budget import Budget
-from rarehpc.estimators.protocol import Asking, Solves, Trace
-from rarehpc.model.problem import Shape
+from rarehpc.estimators.budget import Budget, Context, advice, rounded_up
+from rarehpc.estimators.protocol import Asking, Estimate, Request
+from rarehpc.estimators.uncertainty import binomial, with_failures
+from rarehpc.sampling.subspace import WHOLE_SPACE
+from rarehpc.surrogates.surrogate import Surrogate
+from rarehpc.surrogates.training_set import TrainingSet
 
-MOST_INPUTS = 1200  # without a gradient; the design alone would outgrow the regression
+
+@dataclass(frozen=True)
+class LoopSettings:
+    search_residual: float = 2.0  # after errors so far above the claimed deviation, the regions are searched anew
+    paired: int = 10  # points of a round, besides the exploration points, that are solved on every level
+    rank_slack: float = 0.3  # by which a failure's rank on the first level may be too high
+    fewest_hits: float = 2.0  # of exploration points in a hidden region; with fewer, a run warns
+    trusted_calls: int = 150  # which bring enough of those
 
 
-class ActiveLearningLoop(ABC):
-    _unexplained: UnexplainedFailures
+@dataclass(frozen=True)
+class Parts:
+    surrogate: Surrogate
+    exploration: Exploration
+    acquisition: Acquisition
+    correction: TwoPhaseCorrection
+    stopping_rule: StoppingRule
+    schedule: Callable[[Budget], Schedule]
+    settings: LoopSettings = LoopSettings()
 
-    def __init__(self, shape: Shape, budget: Budget, rng: Generator, trace: Trace) -> None:
-        self._shape, self._budget, self._rng, self._trace = shape, budget, rng, trace
-        self._training, self._plan = TrainingSet(shape, trace.predictions), StoppingRule(shape, budget)
-        self._levels = [shape.finest]
-        self._known = 0  # solves that were made elsewhere
-        self._surprise = math.inf  # the latest errors over the claimed doubt
-        self._distance = 3.0  # of the failures from the median, as far as is known
 
-    @abstractmethod
-    def _design(self) -> Asking[None]: ...
+class ActiveLearningLoop:
+    knowledge: Knowledge
 
-    @abstractmethod
-    def _take_stock(self) -> None:
-        """Fit again, and note the standing."""
+    def __init__(self, events: EventSet, training: TrainingSet, parts: Parts, context: Context) -> None:
+        self.events, self.parts, self._training, self._context = events, parts, training, context
+        self._unexplained = UnexplainedFailures(training, parts.surrogate.levels[0])
+        self._history: list[LoopState] = []
 
-    @abstractmethod
-    def _learn(self) -> Asking[None]: ...
+    def solve_initial_design(self) -> Asking[None]:
+        training, context, exploration = self._training, self._context, self.parts.exploration
+        dim, levels = self.events.focus.event.dim, self.parts.surrogate.levels
+        wanted = exploration.design_sizes(training.shape.dim, training.shape.has_gradient[levels[0]], training.known)
+        near, far = self._schedule.design_sizes(*wanted)
+        points, spreads = exploration.initial_design((near, far), dim, context.rng)
+        points = np.hstack([points, np.resize(self.events.first_designs, (len(points), training.shape.dim - dim))])
+        # An earlier attempt has solved some of these very points, or others that serve as well.
+        found = training.find(points)
+        training.spreads[found[found >= 0]] = spreads[found >= 0]
+        new = np.flatnonzero(found < 0)[: max(len(points) - training.calls, 0)]
+        rows = training.add(points[new], spreads[new])
+        yield from self._solve(rows, paired=rows[-far - self.parts.settings.paired :], differentiated=rows[:4])
+        if any(training.has(level).sum() < 3 for level in levels):  # the model breaks down: let it say why
+            plain = training.add(self.events.focus.event.lifted(context.rng.standard_normal((3, dim))))
+            for level in levels:
+                yield from solve(training, plain, level, is_tolerant=False)
+        context.trace.step("design", solves=len(rows))
 
-    @abstractmethod
-    def _audit(self) -> Asking[None]: ...
+    def run(self) -> Asking[Decision]:
+        """Until it is finished, or another method is called for. It can be run on afterwards."""
+        residual = math.inf
+        while not self._is_misled_by_first_level():
+            wishes = self._fit(residual)
+            decision = self.parts.stopping_rule(self._history, self._schedule)
+            if decision is Decision.LEARN:
+                residual = yield from self._learn(wishes)
+            elif decision is Decision.ESTIMATE:
+                residual = yield from self._estimate()
+                if self._is_finished():
+                    return Decision.FINISH
+            else:
+                return decision
+        return Decision.DROP_COARSE_LEVELS
 
-    @abstractmethod
-    def _worst_cov(self) -> float:
-        """Infinite while the answer is not settled."""
+    def conclude(self) -> Estimate:
+        """The answer of a loop that is finished. The trace gets what there is to doubt."""
+        budget, trace, focus = self._context.budget, self._context.trace, self.events.focus
+        is_accurate = self.events.worst_cov() <= budget.rel_error
+        for doubt in self._doubts():
+            trace.warn(doubt)
+        if not is_accurate:
+            self._shrink([event for event in self.events.events if budget.rel_error < event.cov < math.inf])
+            needed = self.parts.stopping_rule.calls_for_accuracy(self._history[-1], self._schedule)
+            trace.warn(advice(needed, budget.rel_error))
+        focus.reported = self._unexplained.widened(focus.event, focus.estimate())
+        answer = self.events.conclude(is_accurate)
+        return replace(answer, status="budget") if answer.status == "converged" and not is_accurate else answer
 
-    def _take_shortcut(self) -> Asking[bool]:
-        """Returns whether the answer was found in another way than by an audit."""
-        yield from ()
+    @property
+    def _schedule(self) -> Schedule:
+        return self.parts.schedule(self._context.budget)
+
+    def _fit(self, residual: float) -> dict[TrackedEvent, float]:
+        """Adds a state to the history. Returns the events to learn about, with the corrections that they want."""
+        events, training, budget, exploration = (
+            self.events,
+            self._training,
+            self._context.budget,
+            self.parts.exploration,
+        )
+        centre, previous = events.centre, self.knowledge.surrogate if self._history else None
+        self.knowledge = Knowledge(training, self.parts.surrogate.fit(training, centre, previous))
+        wishes = events.update(self.knowledge, budget.rel_error, residual > self.parts.settings.search_residual)
+        if events.centre != centre:
+            self._refit()
+            wishes = events.update(self.knowledge, budget.rel_error, is_thorough=False)
+
+        focus, before = events.focus, self._history[-1].distance if self._history else exploration.first_distance
+        guess, has_failures = focus.candidates.probability(), events.has_failures(self.knowledge)
+        distance = exploration.next_distance(before, guess, has_failures)
+        self._unexplained.update(self.knowledge.predicted(focus.event), focus.candidates, distance)
+        missing_hits = self._schedule.settings.exploration_hits - expected_hits(training, distance)
+        state = LoopState(
+            goal=budget.goal,
+            cost=training.cost,
+            calls=training.calls,
+            correction_cost=events.correction_cost(wishes),
+            guess=guess,
+            distance=distance,
+            has_failures=has_failures,
+            residual=residual,
+            missing_exploration=exploration.points_for(missing_hits),
+            has_unexplained=bool(self._unexplained.rows),
+            has_levels=len(self.parts.surrogate.levels) > 1,
+        )
+        self._history.append(state)
+        self._context.trace.so_far = events.answer()
+        return wishes
+
+    def _refit(self) -> None:
+        fitted = self.parts.surrogate.fit(self._training, self.events.centre, self.knowledge.surrogate)
+        self.knowledge = replace(self.knowledge, surrogate=fitted)
+
+    def _learn(self, wishes: dict[TrackedEvent, float]) -> Asking[float]:
+        """One round. Returns the standardised residual of its solves."""
+        training, now, focus = self._training, self._history[-1], self.events.focus.event
+        values = training.solved(self.parts.surrogate.levels[0])
+        count, far = self._schedule.round_sizes(len(values) - training.known, now)
+        if np.all(values == values[0]) and not now.has_failures:  # a plateau points nowhere
+            count, far = 1, count + far - 1
+        followed = self._unexplained.follow_up(focus, self._schedule.most_follow_ups(count + far))
+        # They take the place of exploration points, and then of the others.
+        count, far = max(min(count, count + far - len(followed)), 1), max(far - len(followed), 0)
+
+        acquired = self._acquire(wishes, count)
+        points, spreads = self.parts.exploration.points(far, now.distance, focus.dim, self._context.rng)
+        explored = training.add(focus.lifted(points), spreads)
+        rows = np.concatenate([acquired, explored, followed])
+        # With few inputs, the first gradients show the directions, and each request for more would cost a round.
+        gradients = count // 2 if focus.dim > WHOLE_SPACE else 2 if len(self._history) < 3 else 0
+        yield from self._solve(rows, np.append(acquired[: self.parts.settings.paired], explored), acquired[:gradients])
+        self.knowledge, residual = self.knowledge.tested(acquired, self._context.trace)
+        self._context.trace.step("learn", solves=len(rows), guess=now.guess)
+        return residual
+
+    def _acquire(self, wishes: dict[TrackedEvent, float], count: int) -> Indices:
+        """Events share the points by the roots of their wishes, so that one that cannot be learnt does not take all."""
+        rng, rows = self._context.rng, []
+        totals = np.cumsum(np.sqrt(list(wishes.values())) + 1e-9)
+        ends = np.floor(totals / totals[-1] * count + (rng.random() if len(wishes) > 1 else 0)).astype(int)
+        for tracked, share in zip(wishes, np.diff(ends, prepend=0), strict=True):
+            if share:
+                correlations = self.knowledge.predicted(tracked.event).correlations
+                points = self.parts.acquisition(tracked.candidates, share, correlations, rng)
+                rows.append(self._training.add(tracked.event.lifted(points)))
+        return np.concatenate(rows)
+
+    def _solve(self, rows: Indices, paired: Indices, differentiated: Indices) -> Asking[None]:
+        training, budget, schedule = self._training, self._context.budget, self._schedule
+        first, *finer = self.parts.surrogate.levels
+        yield from solve(training, rows, first)
+        for level in finer:
+            # The exploration points are there to check the first level against the finest alone.
+            preferred = paired if level == finer[-1] else paired[: self.parts.settings.paired]
+            yield from solve(training, schedule.for_finer_levels(rows, preferred)[: budget.calls_left // 4], level)
+        if training.shape.has_gradient[first]:
+            chosen = schedule.for_gradients(rows, differentiated)
+            yield from differentiate(training, chosen[: budget.calls_left // 10], first)
+
+    def _estimate(self) -> Asking[float]:
+        """Returns a residual that says whether the solves have contradicted the surrogate."""
+        context, schedule, is_contradicted = self._context, self._schedule, False
+        if context.budget.calls_left < schedule.settings.fewest_calls:
+            return 1.0
+        if events := self.events.to_correct(self.knowledge, context.budget.rel_error, schedule.settings.spends_all):
+            correcting = self.parts.correction(events, self.knowledge, schedule, self._history[-1], context)
+            self.knowledge, is_contradicted = yield from correcting
+        else:
+            yield from self._count_failures(self.events.focus)
+        context.trace.so_far = self.events.answer()
+        return math.inf if is_contradicted else 1.0
+
+    def _count_failures(self, tracked: TrackedEvent) -> Asking[None]:
+        """Where no solve has failed, only plain samples can bound the probability."""
+        context, event = self._context, tracked.event
+        points = context.rng.standard_normal((min(context.budget.calls_left, 2**22 // event.dim), event.dim))
+        failed = (yield Request(event.lifted(points), event.shape.finest)) <= event.threshold
+        count = int(failed.sum())
+        tracked.reported = with_failures(binomial(count, len(points)), points[failed], np.zeros(count))
+        context.trace.step("batch", samples=len(points), failures=count)
+
+    def _is_finished(self) -> bool:
+        """A later goal is met without a solve only if a run that began with it could have ended here."""
+        budget, cov = self._context.budget, self.events.worst_cov()
+        is_met = cov <= budget.rel_error
+        while is_met or budget.calls_left < self._schedule.settings.fewest_calls:
+            if not budget.go_on():
+                return True
+            is_met = cov <= budget.rel_error and not (self._schedule.settings.spends_all or self._doubts())
         return False
 
-    def pursue(self) -> Asking[bool]:
-        """Returns False if a run without learning would do better from here."""
-        budget = self._budget
-        yield from self._design()
-        while True:
-            self._take_stock()
-            if (yield from self._take_shortcut()):
-                return True
-            if self._plan.is_hopeless(has_levels=len(self._levels) > 1):
-                self._trace.step("stop learning", solves=budget.spent)
-                return False
-            if not self._plan.is_ready_for_audit():
-                yield from self._learn()
-                continue
-            if budget.calls_left >= FEWEST_FOR_AUDIT:
-                yield from self._audit()
-                if budget.is_reached_by(self._worst_cov()):
-                    return True
-            while budget.calls_left < FEWEST_FOR_AUDIT:
-                if not budget.go_on():
-                    return True
+    def _is_misled_by_first_level(self) -> bool:
+        """Whether exploration points that fail on the finest level are not among the lowest on the first."""
+        training, levels = self._training, self.parts.surrogate.levels
+        rows = training.has(levels[0]) & training.has(levels[-1]) & (training.spreads > 0)
+        if len(levels) == 1 or not rows.any():
+            return False
+        ranks = np.argsort(np.argsort(training.g(levels[0])[rows])) / rows.sum()
+        failed = self.events.focus.event.shown_by(training, levels[-1])[rows]
+        return bool(np.any(ranks[failed] > failed.mean() + self.parts.settings.rank_slack))
 
-    def _take_in(self, known: Iterable[Solves], paid: Iterable[Solves]) -> None:
-        for solves in known:
-            self._training.take_in(solves, is_paid=False)
-        self._known = int(self._training.has(self._shape.finest).sum())
-        for solves in paid:
-            self._training.take_in(solves, is_paid=True)
+    def _shrink(self, events: Sequence[TrackedEvent]) -> None:
+        if any(event.pooled for event in events):
+            self._refit()
+        for event in events:
+            if event.pooled:
+                event.reported = event.pooled.shrunk(self.knowledge.predicted(event.event))
+                self._context.trace.warn(
+                    "The probability is drawn towards the surrogate's own guess. That is nearer the answer in one run, "
+                    "but biased, so do not average such runs."
+                )
 
-    def _note_standing(
-        self,
-        surrogate: Predicting,
-        candidates: Candidates,
-        audit_cost: float,
-        has_failures: bool,
-        needs_failures: bool = True,
-    ) -> None:
-        guess, training = candidates.probability(), self._training
-        if guess > 0:
-            self._distance = float(np.clip(-ndtri(min(guess, 0.5)), 1, FARTHEST))
-        elif not has_failures:
-            self._distance = min(self._distance + 1, FARTHEST)
-        self._unexplained.update(surrogate, candidates, self._distance)
-        self._plan.states.append(
-            LoopState(
-                cost=training.cost,
-                calls=training.calls,
-                audit_cost=audit_cost,
-                guess=guess,
-                has_failures=has_failures or not needs_failures,
-                surprise=self._surprise,
-                missing_scouts=self._plan.missing_scouts(training.expected_hits(self._distance)),
-                has_leads=bool(self._unexplained.open),
+    def _doubts(self) -> list[str]:
+        settings, now, doubts = self.parts.settings, self._history[-1], []
+        pooled = [event.pooled for event in self.events.events if event.pooled]
+        if any(one.last.is_contradicted for one in pooled):
+            doubts.append("The last solves contradicted what had been learnt of g, so the interval may be too narrow.")
+        if self._unexplained.rows:
+            calls = self.parts.stopping_rule.calls_without_learning(now, self._schedule)
+            doubts.append(
+                "A solve failed far from the failure regions that were found, and the solves near it did not explain "
+                "why. There may be another region, so the probability may be far higher. With "
+                f"max_calls={rounded_up(calls)}, auto follows it up, if need be without learning."
             )
-        )
-
-    def _next_round(self) -> tuple[int, int, Indices]:
-        """The numbers of points to learn from and of trial points, and the rows that follow up leads."""
-        values = self._training.solved(self._levels[0])
-        count, exploration = self._plan.round(len(values) - self._known, has_levels=len(self._levels) > 1)
-        if np.all(values == values[0]) and not self._plan.states[-1].has_failures:  # a plateau points nowhere
-            count, exploration = 1, count + exploration - 1
-        followed = self._unexplained.follow_up(self._plan.calls_for_leads(count + exploration))
-        return *self._plan.beside_leads(count, exploration, len(followed)), followed
+        has_few_checks = any(one.solves < EVENTS.fewest_solves for one in pooled)
+        if has_few_checks or expected_hits(self._training, now.distance) < settings.fewest_hits:
+            for_checks = EVENTS.fewest_solves * len(self.events.events) / self._schedule.settings.correction_share
+            calls = max(settings.trusted_calls, for_checks, 2 * self._context.budget.goal.max_calls)
+            doubts.append(
+                "So few solves can neither rule out other failure regions nor check closely what was learnt of g, so "
+                f"the probability may lie outside the interval. Try max_calls={rounded_up(calls)}."
+            )
+        return doubts

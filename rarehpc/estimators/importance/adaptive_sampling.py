@@ -1,49 +1,62 @@
-"""Rounds of fitting a density and drawing from it, until one passes its checks and reaches the accuracy."""
+"""Adaptive importance sampling: adapt a density on pilot samples, freeze it, and estimate on fresh ones.
+
+Rubinstein and Kroese, "The Cross-Entropy Method", has this scheme. A pilot never counts: it passes more often when
+it has missed the large weights, so it would make the estimate too low.
+"""
 
 import math
-from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from rarehpc.arrays import Floats
-from rarehpc.estimators.budget import Budget
+from rarehpc.estimators.budget import Context
 from rarehpc.estimators.importance.multilevel_sampler import Draw, Sampler
 from rarehpc.estimators.importance.proposals import Proposal
-from rarehpc.estimators.protocol import Asking, Estimate, Trace
+from rarehpc.estimators.protocol import Asking, Estimate
 from rarehpc.estimators.uncertainty import from_terms, with_failures
 from rarehpc.sampling.density import Density, log_likelihood_ratio
 from rarehpc.sampling.weights import tail_index
 
-_PILOT = 400
-_COARSE_PILOTS = 4
-_MOST_LETDOWNS = 2
-_FIRST_VARIANCE = 3.0  # of one term over the squared mean, that ends the adaptation; it doubles with each round
-_UNEVEN_VARIANCE = 6.0
-_DOUBTFUL_VARIANCE = 40.0
-_BATCH_NUMBERS = 2**22
-_KEPT_POINTS = 1000
-_HEAVY_TAIL = 0.5
-_UNSEEN_SHARE = 0.03
 
-OtherWay = Callable[[], Asking[Estimate | None]]
+@dataclass(frozen=True)
+class SamplingSettings:
+    """A *variance* is that of one term, over the squared mean."""
+
+    step: str = "importance"  # its name in the history
+    most_rounds: int = 9
+    pilot: int = 400  # samples; from the fourth round on it doubles, since poor densities need more to learn from
+    coarse_pilot: int = 1600
+    first_variance: float = 3.0  # with which a pilot passes; it doubles with each round
+    patience: float = 3.0  # fresh samples are given up only once their variance is so many times that
+    uneven_variance: float = 6.0  # from which another method may do better
+    doubtful_variance: float = 40.0  # from which parts of the failure region may be missing
+    most_coarse_misfits: int = 2  # densities that suit the coarse level, but not the finest
+    heavy_tail: float = 0.5  # the Pareto index from which the weights have no variance
+    unreached_share: float = 0.03  # of the conditional samples, that a density may miss
+    calls_for_round: int = 0  # with fewer calls left, any pilot passes
+    kept_failures: int = 2000
+    numbers_at_once: int = 2**22  # of a draw, for memory's sake
 
 
-class _Tally:
-    """The terms of one density. It keeps few points, so memory does not grow with the accuracy."""
+SAMPLING = SamplingSettings()
 
-    def __init__(self, is_exact: bool) -> None:
-        self.is_exact = is_exact  # or from the coarse level alone, which is enough to adapt to
+
+class _Sample:
+    """The terms of one density. Unless it `keeps_draws` it holds few points, so memory hardly grows with accuracy."""
+
+    def __init__(self, density: Density, is_exact: bool, keeps_draws: bool, settings: SamplingSettings) -> None:
+        self.density, self.is_exact, self._keeps_draws, self._settings = density, is_exact, keeps_draws, settings
         self.terms = np.empty(0)
-        self.heaviest: Floats | None = None
-        self.failures: list[tuple[Floats, Floats]] = []
+        self.draws: list[Draw] = []
+        self._failures: list[tuple[Floats, Floats]] = []
 
     def add(self, draw: Draw) -> None:
-        if np.abs(draw.terms).max() > np.abs(self.terms).max(initial=0):
-            self.heaviest = draw.points[np.abs(draw.terms).argmax()]
         self.terms = np.append(self.terms, draw.terms)
-        if sum(len(points) for points, _ in self.failures) < 2 * _KEPT_POINTS:
-            self.failures.append((draw.points[draw.proven > 0], np.log(draw.proven[draw.proven > 0])))
+        if self._keeps_draws:
+            self.draws.append(draw)
+        if sum(len(points) for points, _ in self._failures) < self._settings.kept_failures:
+            self._failures.append((draw.points[draw.confirmed > 0], np.log(draw.confirmed[draw.confirmed > 0])))
 
     @property
     def variance(self) -> float:
@@ -58,130 +71,127 @@ class _Tally:
     def tail_index(self) -> float:
         return tail_index(np.log(np.abs(self.terms[self.terms != 0])))
 
-    def is_heavy(self, rel_error: float) -> bool:
-        """Whether one term makes much of the allowed error, and larger ones are to be expected."""
-        is_large = np.abs(self.terms).max() > 0.4 * min(rel_error, 0.1) * self.terms.sum()
-        return bool(is_large and not self.tail_index < _HEAVY_TAIL)
+    def reaches(self, rel_error: float) -> bool:
+        """Not while one term makes much of the allowed error, and larger ones are to be expected."""
+        has_large_term = np.abs(self.terms).max() > 0.4 * min(rel_error, 0.1) * self.terms.sum()
+        return self.cov <= rel_error and (not has_large_term or self.tail_index < self._settings.heavy_tail)
 
     def estimate(self) -> Estimate:
-        points, log_weights = map(np.concatenate, zip(*self.failures, strict=True))
+        points, log_weights = map(np.concatenate, zip(*self._failures, strict=True))
         mean = float(self.terms.mean())
         return with_failures(replace(from_terms(mean, self.terms - mean), cov=self.cov), points, log_weights)
 
 
 class AdaptiveSampling:
-    """The first density is only a pilot, unless the fitter `is_informed` by weighted failures already.
-
-    `other_way` is tried once, when a density that was fitted to weighted failures still leaves the weights uneven.
-    """
-
-    _name, _most = "importance", 8
-    _patience = 3.0  # a round that is under way goes on until its variance is this much worse
+    """`fresh` is the sample that the estimate rests on. A proposal that `is_fitted` already needs no pilot."""
 
     def __init__(
         self,
         proposal: Proposal,
         sampler: Sampler,
-        budget: Budget,
-        trace: Trace,
+        context: Context,
+        settings: SamplingSettings = SAMPLING,
         *,
-        is_informed: bool = False,
-        other_way: OtherWay | None = None,
+        is_fitted: bool = False,
+        keeps_draws: bool = False,
     ) -> None:
-        self._other_way = other_way
-        self.proposal, self.sampler, self._budget, self._trace = proposal, sampler, budget, trace
-        self._number = int(is_informed)
-        self._letdowns = 0  # densities that suited the coarse level, but not the finest
-        self._passed: tuple[Density, _Tally] | None = None
-
-    @property
-    def _rel_error(self) -> float:
-        return self._budget.rel_error
-
-    @property
-    def density(self) -> Density | None:
-        """The one that passed."""
-        return None if self._passed is None else self._passed[0]
+        self.proposal, self._sampler, self._context, self._settings = proposal, sampler, context, settings
+        self._keeps_draws = keeps_draws
+        self._round = int(is_fitted)
+        self._is_adapted = is_fitted
+        self._coarse_misfits = 0
+        self.is_exhausted = False
+        self.is_uneven = False  # whether a density that was fitted to weighted failures still has uneven weights
+        self.fresh: _Sample | None = None
 
     def run(self) -> Asking[Estimate | None]:
-        """None if no density passed. Only the samples of the last one count, so its error bar is a real one.
-
-        Called again for a later goal, it adds to those samples.
-        """
-        while self._number <= self._most and self._letdowns < _MOST_LETDOWNS:
-            allowed_variance = self._allowed_variance()
-            if self._passed is None:
-                density = self.proposal.fit()
-                tally = _Tally(is_exact=self._number == 0 or not self.sampler.is_coarse)
-                size = _PILOT * (_COARSE_PILOTS if not tally.is_exact else 2 ** max(self._number - 2, 0))
-                if not self.sampler.calibrate((yield from self._draw(density, tally, size))):
-                    return None
-                is_last = self._number > 0 and tally.variance <= allowed_variance
-                if is_last and not tally.is_exact:
-                    density, tally = self._after_pilot(density), _Tally(is_exact=True)
-                    yield from self._draw(density, tally, size)
-            else:
-                (density, tally), is_last, self._passed = self._passed, True, None
-            if is_last:
-                is_last = yield from self._finish(density, tally, self._patience * allowed_variance)
-                if self.sampler.is_coarse and not is_last and tally.variance > _DOUBTFUL_VARIANCE:
-                    self._letdowns += 1
-            unseen = self._unseen_witness(density, tally)
-            figures = {"samples": len(tally.terms), "probability": tally.terms.mean(), "cov": tally.cov}
-            self._trace.step(self._name, **figures, tail_index=tally.tail_index, **self.proposal.describe(density))
-            if is_last and unseen is None:
-                if tally.variance > _DOUBTFUL_VARIANCE:
-                    self._trace.warn(
-                        "No density fitted the failure region closely, so its rarest parts may be missing and the "
-                        'estimate a little low. Compare with "sus".'
-                    )
-                self._passed = density, tally
-                return tally.estimate()
-            if self._other_way and self._number and tally.variance > _UNEVEN_VARIANCE and unseen is None:
-                other_way, self._other_way = self._other_way, None
-                if (estimate := (yield from other_way())) is not None:
-                    return estimate
-            if unseen is not None:
-                yield from self.proposal.investigate(unseen)
-            if tally.heaviest is not None and tally.is_heavy(self._rel_error) and tally.variance > _UNEVEN_VARIANCE:
-                yield from self.proposal.investigate(tally.heaviest)
-            self._number += 1
+        """None if no density passed. Called again for a smaller error, it adds to the fresh sample."""
+        while not self.is_exhausted:
+            if (estimate := (yield from self.next_round())) is not None:
+                return estimate
         return None
 
-    def _allowed_variance(self) -> float:
-        return _FIRST_VARIANCE * 2 ** (self._number - 1)
+    def next_round(self) -> Asking[Estimate | None]:
+        settings = self._settings
+        if self._is_adapted:
+            sample = self.fresh = self.fresh or (yield from self._new_sample(is_pilot=False))
+            self._is_adapted = yield from self._draw_to_accuracy(sample)
+        else:
+            sample = yield from self._new_sample(is_pilot=True)
+            self._is_adapted = sample.variance <= self._allowed_variance(self._round + 1)
+        figures = {"samples": len(sample.terms), "probability": sample.terms.mean(), "cov": sample.cov}
+        figures |= {"tail_index": sample.tail_index, **self.proposal.describe(sample.density)}
+        self._context.trace.step(settings.step, **figures)
 
-    def _after_pilot(self, density: Density) -> Density:
-        """The density to go on with, once this one has passed on the coarse level."""
-        return density
+        if (unreached := self._unreached(sample)) is not None:
+            self._is_adapted = False
+            yield from self.proposal.investigate(unreached)
+        if self._is_adapted and sample is self.fresh:
+            return self._conclude(sample)
+        self.is_uneven = self._round > 0 and sample.variance > settings.uneven_variance and unreached is None
+        if self._sampler.is_coarse and sample is self.fresh and sample.variance > settings.doubtful_variance:
+            self._coarse_misfits += 1
+        self._round, self.fresh = self._round + 1, None
+        self.is_exhausted |= self._round >= settings.most_rounds or self._coarse_misfits >= settings.most_coarse_misfits
+        return None
 
-    def _finish(self, density: Density, tally: _Tally, allowed_variance: float) -> Asking[bool]:
-        while tally.variance <= allowed_variance:
-            drawn, needed = len(tally.terms), 1.1 * tally.variance / self._rel_error**2
-            if tally.cov <= self._rel_error and not tally.is_heavy(self._rel_error):
-                return True
-            if drawn > 3 * max(needed, _PILOT):
+    def _allowed_variance(self, round_number: int) -> float:
+        if self._context.budget.calls_left < self._settings.calls_for_round:
+            return math.inf
+        return self._settings.first_variance * 2 ** (round_number - 1)
+
+    def _new_sample(self, is_pilot: bool) -> Asking[_Sample]:
+        settings, sampler = self._settings, self._sampler
+        is_exact = not (is_pilot and sampler.is_coarse and self._round)  # the first pilot calibrates the levels
+        size = settings.pilot * 2 ** max(self._round - 2, 0)
+        if sampler.is_coarse and self._round:
+            size = settings.coarse_pilot
+        sample = _Sample(self.proposal.fit(), is_exact, self._keeps_draws and not is_pilot, settings)
+        draw = yield from self._draw(sample, size)
+        self.is_exhausted = is_pilot and not sampler.calibrate(draw)
+        return sample
+
+    def _draw_to_accuracy(self, sample: _Sample) -> Asking[bool]:
+        """For the present goal and all later ones. Returns whether the density held up."""
+        budget, settings = self._context.budget, self._settings
+        while sample.variance <= settings.patience * self._allowed_variance(self._round):
+            if sample.reaches(budget.rel_error):
+                if not budget.go_on():
+                    return True
+                continue
+            drawn, needed = len(sample.terms), 1.1 * sample.variance / budget.rel_error**2
+            if drawn > 3 * max(needed, settings.pilot):  # ever larger terms keep coming
                 break
-            yield from self._draw(density, tally, int(min(max(needed - drawn, drawn / 4), 8 * drawn)))
+            yield from self._draw(sample, int(min(max(needed - drawn, drawn / 4), 8 * drawn)))
         return False
 
-    def _draw(self, density: Density, tally: _Tally, count: int) -> Asking[Draw]:
+    def _draw(self, sample: _Sample, count: int) -> Asking[Draw]:
+        """In parts that fit the memory and the budget. Returns the last."""
+        sampler, context = self._sampler, self._context
         while True:
-            size = min(count, max(_BATCH_NUMBERS // self.sampler.dim, 2))
-            size = max(min(size, int(self._budget.calls_left / self.sampler.calls_each)), 2)
-            draw = yield from self.sampler.draw(density, size, tally.is_exact)
-            tally.add(draw)
-            self.proposal.remember(draw.points, draw.ratios * draw.controls)
-            if tally.is_exact and tally.variance < math.inf:
-                self._trace.so_far = tally.estimate()
-            if (count := count - len(draw.points)) < 2:
+            affordable = int(context.budget.calls_left / sampler.calls_each)
+            size = max(min(count, self._settings.numbers_at_once // sampler.dim, affordable), 2)
+            draw = yield from sampler.draw(sample.density, size, sample.is_exact)
+            sample.add(draw)
+            self.proposal.remember(draw.points, draw.weights)
+            if sample.is_exact and sample.variance < math.inf:
+                context.trace.so_far = sample.estimate()
+            if (count := count - size) < 2:
                 return draw
 
-    def _unseen_witness(self, density: Density, tally: _Tally) -> Floats | None:
-        """Witnesses come from another method. Where their weights are huge, this one has had no samples."""
-        conditional_samples = self.proposal.conditional_samples
-        if not (len(conditional_samples) and tally.terms.sum() > 0):
+    def _unreached(self, sample: _Sample) -> Floats | None:
+        """Conditional samples come from another method. Where their weights are huge, this one has had no samples."""
+        others = self.proposal.conditional_samples
+        if not (len(others) and sample.terms.sum() > 0):
             return None
-        log_ratios = log_likelihood_ratio(density, conditional_samples)
-        unseen = np.mean(log_ratios > math.log(0.1 * tally.terms.sum()))
-        return conditional_samples[log_ratios.argmax()] if unseen > _UNSEEN_SHARE else None
+        log_ratios = log_likelihood_ratio(sample.density, others)
+        share = np.mean(log_ratios > math.log(0.1 * sample.terms.sum()))
+        return others[log_ratios.argmax()] if share > self._settings.unreached_share else None
+
+    def _conclude(self, sample: _Sample) -> Estimate:
+        if sample.variance > self._settings.doubtful_variance:
+            self._context.trace.warn(
+                "No density fitted the failure region closely, so its rarest parts may be missing and the "
+                'estimate a little low. Compare with "sus".'
+            )
+        return sample.estimate()

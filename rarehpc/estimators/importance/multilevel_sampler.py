@@ -1,4 +1,4 @@
-"""Fresh importance samples, judged on the finest level or by a coarse one with corrections."""
+"""Importance samples, solved on the finest level, or on a coarse one with two-phase corrections from the finer ones."""
 
 import math
 from dataclasses import dataclass
@@ -9,40 +9,65 @@ from numpy.random import Generator
 from scipy.special import expit
 
 from rarehpc.arrays import Floats
+from rarehpc.estimators.importance.two_phase import TwoPhaseSample
 from rarehpc.estimators.protocol import Asking, Request
 from rarehpc.model.problem import Shape
 from rarehpc.sampling.density import Density, log_likelihood_ratio
 
-_CALIBRATION_SOLVES = 100
-_KEPT_SOLVES = 1000
-_COST_STEP = 3.0  # between the levels that are used
-_LEAST_DOUBT = 1e-5  # a variance that no coarse value gets below, however far from zero
-_LEAST_CHANCE = 0.02
-_CAP = 5.0  # on a ratio, in units of a failure's typical one
-# Of the values' interquartile range. Beyond it, the coarse level's density misses many of the finest's failures.
-_WIDEST_GAP = 0.18
-_CAUTION = 1.5  # more fine solves than are optimal, so that the corrections' own variance is seen
+
+@dataclass(frozen=True)
+class LevelSettings:
+    exploring_cost: float = 0.1  # the finest level that costs no more than this explores
+    useful_cost: float = 0.3  # a coarse level that costs more saves nothing
+    cost_step: float = 3.0  # between the levels that are used
+    calibration_solves: int = 100  # on every level, before the gaps between them are known
+    kept_solves: int = 1000  # from which the gaps are fitted
+    least_variance: float = 1e-5  # of a coarse value's verdict on failure, however far from zero it is
+    least_inclusion: float = 0.02  # which bounds the weight of a correction
+    heaviest_ratio: float = 5.0  # times a failure's typical one; a heavier sample gets no more fine solves
+    widest_gap: float = 0.18  # of the values' interquartile range; beyond it, a coarse density misses many failures
+    most_wrong_signs: float = 0.3  # the share of a coarse level's signs that the finest may overturn
+    extra_solves: float = 1.5  # times the optimal number of fine solves, so that the corrections' variance is seen
+
+
+LEVELS = LevelSettings()
 
 
 @dataclass(frozen=True)
 class Draw:
+    density: Density
     points: Floats
-    ratios: Floats  # the prior over the density
+    values: Floats  # of g on the first level
     terms: Floats  # their mean is an unbiased estimate
-    controls: Floats  # that a point fails on the finest level
-    proven: Floats  # weights of those that did, as samples given failure
+    weights: Floats  # as samples given failure, as far as the solves tell
+    confirmed: Floats  # the same, but only of points that reached the finest level
 
 
 class Sampler(Protocol):
-    """A Drawer of samples, or one of lines."""
+    """Of points or of lines."""
 
     dim: int
     is_coarse: bool
-    calls_each: float  # that a draw is taken to need for each sample, where the budget limits its size
+    calls_each: float  # that a sample is taken to need, where the budget limits a draw
 
-    def draw(self, density: Any, count: int, is_exact: bool) -> Asking[Draw]: ...
+    def draw(self, density: Any, count: int, is_exact: bool) -> Asking[Draw]:
+        """Unless it `is_exact`, the first level alone is solved, which is enough to adapt a density."""
 
-    def calibrate(self, draw: Draw) -> bool: ...
+    def calibrate(self, draw: Draw) -> bool:
+        """Learn how the levels differ. Returns whether the first tells enough to be of use."""
+
+
+def level_hierarchy(shape: Shape, first: int | None = None, settings: LevelSettings = LEVELS) -> list[int]:
+    """The levels up to the finest that differ enough in cost to be worth a stop. By default, from one that explores."""
+    costs, step = shape.costs, settings.cost_step
+    if first is None:
+        cheap = [level for level, cost in enumerate(costs) if cost <= settings.exploring_cost]
+        first = cheap[-1] if cheap else 0 if costs[0] <= settings.useful_cost else shape.finest
+    levels = [first]
+    for finer in range(first + 1, shape.finest + 1):
+        if finer == shape.finest or step * costs[levels[-1]] <= costs[finer] <= 1 / step:
+            levels.append(finer)
+    return levels
 
 
 @dataclass(frozen=True)
@@ -60,99 +85,72 @@ class _Gap:
         scatter = float(np.mean(np.abs(gaps - shift))) / math.log(4)
         return cls(shift, max(scatter, 1e-3 * float(np.abs(coarse[near]).mean()), 1e-300))
 
-    def belief(self, coarse: Floats) -> Floats:
+    def failure_probability(self, coarse: Floats) -> Floats:
         with np.errstate(over="ignore"):
             return expit(-(coarse + self.shift) / self.scatter)
 
 
-def level_hierarchy(level: int, shape: Shape) -> list[int]:
-    """The levels from this one to the finest that differ enough in cost to be worth a stop."""
-    levels = [level]
-    for finer in range(level + 1, shape.finest + 1):
-        if finer == shape.finest or _COST_STEP * shape.costs[levels[-1]] <= shape.costs[finer] <= 1 / _COST_STEP:
-            levels.append(finer)
-    return levels
-
-
-@dataclass(frozen=True)
-class Batch:
-    density: Density
-    points: Floats
-    values: Floats
-
-
 class MultilevelSampler:
-    """From a coarse `level`, a point goes on to each finer one only with a known chance.
+    """On each of the `levels`, the control variate is the probability that a point with that value fails on the finest.
 
-    There its term gains ratio x (new belief - old belief) / chance. On average that leaves the finest
-    level's own term, whatever the beliefs are. Good beliefs only make it cheap.
-
-    A list of `kept` batches gets each draw, with its values on `level`.
+    The shares that go on to finer levels minimise variance times cost (Giles, "Multilevel Monte Carlo methods").
     """
 
     calls_each = 1.0
 
-    def __init__(self, level: int, shape: Shape, rng: Generator, kept: list[Batch] | None = None) -> None:
-        self._kept = kept
-        self._shape, self._rng, self._levels = shape, rng, level_hierarchy(level, shape)
+    def __init__(self, levels: list[int], shape: Shape, rng: Generator, settings: LevelSettings = LEVELS) -> None:
+        self._levels, self._shape, self._rng, self._settings = levels, shape, rng, settings
         self.dim = shape.dim
-        self.is_coarse = level < shape.finest
-        self._solved = np.empty((0, len(self._levels)))  # the values of points that reached the finest level
+        self.is_coarse = len(levels) > 1
+        self._solved = np.empty((0, len(levels)))  # the values of points that reached the finest level
         self._gaps: list[_Gap] = []
-        self._spread = self._largest_ratio = math.inf
+        self._spread = self._heaviest = math.inf  # the weights' standard deviation, and the largest that counts
 
     def draw(self, density: Density, count: int, is_exact: bool) -> Asking[Draw]:
         points = density.sample(count, self._rng)
         ratios = np.exp(log_likelihood_ratio(density, points))
+        sample = TwoPhaseSample(np.zeros(count))
         values = np.empty((count, len(self._levels)))
-        rows, chances, luck = np.arange(count), np.ones(count), self._rng.random(count)
-        terms, controls, proven = np.zeros((3, count))
-        for stage, level in enumerate(self._levels):
-            values[rows, stage] = yield Request(points[rows, : self._shape.dims[level]], level)
-            new, doubts = self._believe(stage, values[rows, stage], ratios[rows])
-            terms[rows] += ratios[rows] * (new - controls[rows]) / chances[rows]
-            controls[rows] = new
+        confirmed = np.zeros(count)
+        for phase, level in enumerate(self._levels if is_exact else self._levels[:1]):
+            if phase:
+                rows = sample.rows
+                sample.thin(self._inclusion(phase, ratios[rows], values[rows, phase - 1], count), self._rng)
+            rows = sample.rows
+            values[rows, phase] = yield Request(points[rows, : self._shape.dims[level]], level)
+            sample.update(ratios[rows] * self._control(phase, values[rows, phase]))
             if level == self._shape.finest:
-                proven[rows] = ratios[rows] * new / chances[rows]
-                self._solved = np.vstack([self._solved, values[rows]])[-_KEPT_SOLVES:]
-            if level == self._shape.finest or not is_exact:
-                break
-            chances[rows] = np.minimum(chances[rows], self._chances(stage + 1, ratios[rows], doubts, count))
-            rows = rows[luck[rows] < chances[rows]]
-        if self._kept is not None:
-            self._kept.append(Batch(density, points, values[:, 0]))
-        return Draw(points, ratios, terms, controls, proven)
+                confirmed[rows] = sample.values[rows] / sample.inclusion
+                self._solved = np.vstack([self._solved, values[rows]])[-self._settings.kept_solves :]
+        return Draw(density, points, values[:, 0], sample.terms, sample.values, confirmed)
 
     def calibrate(self, draw: Draw) -> bool:
-        """Learn how the levels differ near zero. Returns whether the coarsest tells enough to be of use."""
         if not self.is_coarse:
             return True
+        settings, is_first = self._settings, not self._gaps
         *coarser, finest = self._solved[np.isfinite(self._solved).all(axis=1)].T
-        weights = draw.ratios * draw.controls
-        if len(finest) < _CALIBRATION_SOLVES / 4 or not np.std(weights) > 0:
+        if len(finest) < settings.calibration_solves / 4 or not np.std(draw.weights) > 0:
             return False
-        is_first, self._gaps = not self._gaps, [_Gap.between(values, finest) for values in coarser]
-        self._spread = float(np.std(weights))
-        self._largest_ratio = _CAP * self._spread**2 / float(weights.mean())
-        # Later points were solved because they were in doubt, so only the first ones are a fair test.
-        if not is_first:
+        self._gaps = [_Gap.between(values, finest) for values in coarser]
+        self._spread = float(np.std(draw.weights))
+        self._heaviest = settings.heaviest_ratio * self._spread**2 / float(draw.weights.mean())
+        if not is_first:  # later points were solved because their signs were uncertain, so they are no fair test
             return True
-        is_close = self._gaps[0].scatter < _WIDEST_GAP * np.subtract(*np.quantile(coarser[0], [0.75, 0.25]))
-        return bool(is_close and np.mean((self._gaps[0].belief(coarser[0]) > 0.5) != (finest <= 0)) < 0.3)
+        quartile_range = np.subtract(*np.quantile(coarser[0], [0.75, 0.25]))
+        wrong_signs = np.mean((self._control(0, coarser[0]) > 0.5) != (finest <= 0))
+        is_close = self._gaps[0].scatter < settings.widest_gap * quartile_range
+        return bool(is_close and wrong_signs < settings.most_wrong_signs)
 
-    def _believe(self, stage: int, values: Floats, ratios: Floats) -> tuple[Floats, Floats]:
-        """The chance of failure on the finest level, and its deviation."""
-        if stage >= len(self._gaps):
-            return (values <= 0).astype(float), np.zeros(len(values))
-        controls = self._gaps[stage].belief(values)
-        doubts = np.sqrt(controls * (1 - controls) + _LEAST_DOUBT)
-        # A point that would outweigh many failures lies far on the safe side, however small its coarse value.
-        discounts = self._largest_ratio / np.maximum(ratios, self._largest_ratio)
-        return np.where(controls > 0.5, controls, controls * discounts), doubts
+    def _control(self, phase: int, values: Floats) -> Floats:
+        if phase >= len(self._gaps):
+            return (values <= 0).astype(float)
+        return self._gaps[phase].failure_probability(values)
 
-    def _chances(self, stage: int, ratios: Floats, doubts: Floats, count: int) -> Floats:
-        """Those that minimise variance times cost."""
+    def _inclusion(self, phase: int, ratios: Floats, values_before: Floats, count: int) -> Floats:
+        settings, costs = self._settings, self._shape.costs
         if not self._gaps:
-            return np.full(len(ratios), _CALIBRATION_SOLVES / count)
-        rate = _CAUTION * math.sqrt(self._shape.costs[self._levels[0]] / self._shape.costs[self._levels[stage]])
-        return np.maximum(rate * np.minimum(ratios, self._largest_ratio) * doubts / self._spread, _LEAST_CHANCE)
+            return np.full(len(ratios), settings.calibration_solves / count)
+        controls = self._control(phase - 1, values_before)
+        deviations = np.minimum(ratios, self._heaviest) * np.sqrt(controls * (1 - controls) + settings.least_variance)
+        rate = settings.extra_solves * math.sqrt(costs[self._levels[0]] / costs[self._levels[phase]])
+        return np.maximum(rate * deviations / self._spread, settings.least_inclusion)

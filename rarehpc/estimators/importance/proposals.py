@@ -1,4 +1,4 @@
-"""Fitting a sampling density to the failures that a survey and the latest draws have found."""
+"""Fitting an importance density to the failures that a search and the latest draws have found."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -14,13 +14,20 @@ from rarehpc.sampling.density import Density
 from rarehpc.sampling.resampling import resample
 from rarehpc.sampling.subspace import SubspaceDensity, fit_defensively
 
-_KEPT_POINTS = 1000
-_CHAIN_LENGTH = 8  # distinct witnesses that are worth one independent sample
+
+@dataclass(frozen=True)
+class ProposalSettings:
+    kept_draws: int = 6  # older ones came from poorer densities
+    kept_points: int = 1000  # of each draw, which keeps a fit quick
+    chain_length: int = 8  # distinct states of Markov chains that are worth one independent sample
+
+
+PROPOSALS = ProposalSettings()
 
 
 @dataclass(frozen=True)
-class _Sample:
-    """Failing points with weights that sum to one, worth `size` independent ones."""
+class WeightedFailures:
+    """The weights sum to one, and the points are worth `size` independent ones."""
 
     points: Floats
     weights: Floats
@@ -28,32 +35,35 @@ class _Sample:
 
 
 class Proposal(ABC):
-    """`witnesses` are samples given failure, from Markov chains."""
+    """`conditional_samples` are of the inputs given failure, from Markov chains."""
 
-    def __init__(self, conditional_samples: Floats, rng: Generator) -> None:
-        self.conditional_samples, self._rng = conditional_samples, rng
+    def __init__(self, conditional_samples: Floats, rng: Generator, settings: ProposalSettings = PROPOSALS) -> None:
+        self.conditional_samples, self._rng, self._memory = conditional_samples, rng, settings
         count = len(conditional_samples)
-        self._samples = [_Sample(conditional_samples, np.ones(count) / max(count, 1), count / _CHAIN_LENGTH)]
+        self._from_chains = WeightedFailures(
+            conditional_samples, np.ones(count) / max(count, 1), count / settings.chain_length
+        )
+        self._from_draws: list[WeightedFailures] = []
 
     def remember(self, points: Floats, weights: Floats) -> None:
         if not weights.sum() > 0:
             return
         rows = np.flatnonzero(weights > 1e-4 * weights.mean())
         weights = weights[rows]
-        if len(rows) > _KEPT_POINTS:
-            drawn = resample(np.log(weights), _KEPT_POINTS, "systematic", self._rng)
+        if len(rows) > self._memory.kept_points:
+            drawn = resample(np.log(weights), self._memory.kept_points, "systematic", self._rng)
             rows, copies = np.unique(rows[drawn], return_counts=True)
             weights = copies.astype(float)
         weights = weights / weights.sum()
-        self._samples.append(_Sample(points[rows], weights, 1 / float(weights @ weights)))
-        del self._samples[1:-6]
+        self._from_draws.append(WeightedFailures(points[rows], weights, 1 / float(weights @ weights)))
+        del self._from_draws[: -self._memory.kept_draws]
 
-    def pooled(self) -> tuple[Floats, Floats, float]:
-        """The points, weights that sum to one, and the independent samples that they are worth."""
-        size = sum(sample.size for sample in self._samples)
-        points = np.vstack([sample.points for sample in self._samples])
-        weights = np.concatenate([sample.weights * sample.size for sample in self._samples]) / max(size, 1e-9)
-        return points, weights, size
+    def failures(self) -> WeightedFailures:
+        """All that it remembers, each draw by its effective size."""
+        parts = [self._from_chains, *self._from_draws]
+        size = sum(part.size for part in parts)
+        weights = np.concatenate([part.weights * part.size for part in parts]) / max(size, 1e-9)
+        return WeightedFailures(np.vstack([part.points for part in parts]), weights, size)
 
     @abstractmethod
     def fit(self) -> Density: ...
@@ -67,15 +77,22 @@ class Proposal(ABC):
 
 
 class MixtureProposal(Proposal):
+    """A defensive Gaussian mixture, in the directions that the search and the failures have shown.
+
+    Hesterberg, "Weighted average importance sampling and defensive mixture distributions".
+    """
+
     def __init__(self, search: DesignPointSearch, rng: Generator) -> None:
         super().__init__(search.conditional_samples, rng)
         self.search = search
 
     def fit(self) -> SubspaceDensity:
-        points, weights, size = self.pooled()
-        if len(self._samples) > 1:
-            self.search.subspace.learn(points, weights, size)
-        return fit_defensively(self.search.subspace, points, weights, size, self.search.design_points, self._rng)
+        found, search = self.failures(), self.search
+        if self._from_draws:
+            search.subspace.learn(found.points, found.weights, found.size)
+        return fit_defensively(
+            search.subspace, found.points, found.weights, found.size, search.design_points, self._rng
+        )
 
     def investigate(self, point: Floats) -> Asking[None]:
         yield from self.search.investigate(point)

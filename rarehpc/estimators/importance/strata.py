@@ -1,5 +1,6 @@
 """Groups of the inputs' joint states, each as a problem of its own in which no state is rare."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import replace
 
@@ -122,3 +123,20 @@ def _likeliest_states(inputs: Mapping[int, Steps]) -> tuple[Indices, Floats, flo
         earlier, own = np.divmod(kept, len(steps.masses))
         states, masses = np.column_stack([states[earlier], own]), joint[kept]
     return states, masses, left_out
+
+
+def doubt_about_states(method: str, shape: Shape) -> str | None:
+    if method == "mc" or not shape.stepped_inputs:
+        return None
+    names = ", ".join(shape.stepped_inputs)
+    if method in ("form", "sorm"):
+        return f"{names}: a discrete step has no slope, so {method} may be far off. Use auto."
+    if len(shape.steps) < len(shape.stepped_inputs):
+        return (
+            f"{names}: the states of an input that depends on others cannot be visited one by one, so a rare one may "
+            "be missed, and the estimate too low. Make it independent, or give each case an input of its own."
+        )
+    rarest = math.prod(float(steps.masses.min()) for steps in shape.steps.values())
+    if method != "auto" and rarest < COMMON_SHARE:
+        return f"{names}: {method} can miss a rare state, and then be too low by more than its CoV says. Use auto."
+    return None

@@ -5,7 +5,7 @@ known. Strata are taken from the likeliest down, until all that is left could no
 """
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.random import Generator
@@ -13,49 +13,77 @@ from numpy.random import Generator
 from rarehpc.estimators.auto_options import AutoOptions
 from rarehpc.estimators.budget import rounded_up
 from rarehpc.estimators.importance.strata import Stratum, stratify
-from rarehpc.estimators.importance.stratum_calls import LEARNING, SAMPLING
-from rarehpc.estimators.importance.stratum_runs import ContinuedRun, StratumRun
-from rarehpc.estimators.methods.auto import automatic
-from rarehpc.estimators.protocol import Asking, Estimate, Estimation, Request, Trace, relaying
+from rarehpc.estimators.importance.stratum_runs import ContinuedRun, Estimator, StratumRun
+from rarehpc.estimators.protocol import Asking, Estimate, Estimation, Request, Terms, Trace, changing
 from rarehpc.model.problem import Shape
 from rarehpc.sampling.weights import normalize
 
-# In units of the allowed standard error of the sum:
-_LEFT_OUT = 0.1  # the probability of all states that are not visited
-_MINOR_ERROR = 0.15  # a standard error that any stratum may have
-_MAIN_ERROR = 0.9  # that of the others together
-_FIRST_REL_ERROR = 0.3  # of a stratum whose weight is not known yet
-_LEAST_GUESS = 1e-9
-_LEAST_PROBABILITY = 1e-20
-_MOST_STRATA = 150
+
+@dataclass(frozen=True)
+class StrataSettings:
+    """The calls that a stratum gets, and errors in units of the allowed standard error of the sum."""
+
+    most_alone: int  # with up to so many states, each is a stratum of its own if the budget allows
+    first_samples: int  # for a first look
+    most_samples: int  # beyond these, a run of the estimator is cheaper than counting
+    fewest_calls: int  # below these, such a run says nothing
+    least_calls: int  # that are set aside for it
+    first_calls: int  # that it may take before the weight of its stratum is known
+    most_strata: int = 150
+    left_out: float = 0.1  # the probability of all states that are not visited
+    minor_error: float = 0.15  # that any stratum may have
+    main_error: float = 0.9  # that of the others together
+    first_rel_error: float = 0.3  # of a stratum whose weight is not known yet
+    least_guess: float = 1e-9  # of P, by which the first look goes through the states
+    least_probability: float = 1e-20
 
 
-def by_states(shape: Shape, options: AutoOptions, rng: Generator, trace: Trace) -> Estimation:
-    """`auto`, stratified if the inputs have states."""
+LEARNING = StrataSettings(
+    most_alone=8, first_samples=8, most_samples=50, fewest_calls=20, least_calls=60, first_calls=400
+)
+SAMPLING = StrataSettings(
+    most_alone=16, first_samples=100, most_samples=2500, fewest_calls=400, least_calls=3000, first_calls=30_000
+)
+
+
+def by_states(estimator: Estimator, shape: Shape, options: AutoOptions, rng: Generator, trace: Trace) -> Estimation:
+    """The `estimator`, stratified if the inputs have states (Cochran, "Sampling Techniques", chapter 5)."""
     if not shape.steps:
-        return automatic(shape, options, rng, trace)
-    effort = LEARNING if options.learns(shape) else SAMPLING
+        return estimator(shape, options, rng, trace)
+    settings = LEARNING if options.learns(shape) else SAMPLING
     first_budget = (*trace.past.goals, options)[0].max_calls or 0  # a run that goes on keeps its strata
-    strata, left_out = stratify(shape, min(effort.most_alone, first_budget // effort.least_calls))
+    strata, left_out = stratify(shape, min(settings.most_alone, first_budget // settings.least_calls))
     if len(strata) == 1 and not strata[0].is_finite:
-        return automatic(shape, options, rng, trace)
-    stratified = _Stratified(shape, strata, left_out, options.learns(shape), rng, trace)
-    return relaying(stratified.estimate(options), stratified.charged)
+        return estimator(shape, options, rng, trace)
+    stratified = _Stratified(estimator, shape, strata, left_out, settings, rng, trace)
+    return changing(stratified.estimate(options), stratified.charged)
 
 
 class _Stratified:
     def __init__(
-        self, shape: Shape, strata: list[Stratum], left_out: float, learns: bool, rng: Generator, trace: Trace
+        self,
+        estimator: Estimator,
+        shape: Shape,
+        strata: list[Stratum],
+        left_out: float,
+        settings: StrataSettings,
+        rng: Generator,
+        trace: Trace,
     ) -> None:
-        self._shape, self._strata, self._learns, self._trace = shape, strata, learns, trace
-        self._effort = LEARNING if learns else SAMPLING
+        self._estimator, self._shape, self._strata, self._settings, self._trace = (
+            estimator,
+            shape,
+            strata,
+            settings,
+            trace,
+        )
         # The probability that is left after each number of strata.
         self._beyond = left_out + np.append(np.cumsum([stratum.mass for stratum in strata][::-1])[::-1], 0.0)
         self._seed = int(rng.integers(2**63))
         self._known = [*trace.past.known, *trace.past.paid]
-        self._spent = sum(len(solves.points) for solves in trace.past.paid)
+        self._spent = trace.past.calls
         self._parts: list[StratumRun] = []
-        self._unstratified = ContinuedRun(shape, [self._seed], self._known)
+        self._unstratified = ContinuedRun(estimator, shape, [self._seed], self._known)
 
     def charged(self, request: Request) -> Request:
         self._spent += len(request.points)
@@ -65,13 +93,14 @@ class _Stratified:
     def estimate(self, options: AutoOptions) -> Estimation:
         for goal in *self._trace.past.goals, options:
             assert isinstance(goal, AutoOptions)
-            self._goal = goal.model_copy(update={"learn": self._learns})
+            self._goal = goal.model_copy(update={"learn": options.learns(self._shape)})
             is_feasible = yield from self._look_ahead()
             if is_feasible:
                 yield from self._estimate_each()
                 yield from self._refine()
+                yield from self._look_again()
             else:
-                found = yield from self._unstratified.pursue(self._goal, goal.rel_error, self._calls_left)
+                found = yield from self._unstratified.go_on(self._goal, goal.rel_error, self._calls_left)
         return self._conclude() if is_feasible else self._conclude_unstratified(found)
 
     @property
@@ -87,7 +116,9 @@ class _Stratified:
         return float(self._beyond[len(self._parts)])
 
     def _needs_more(self, probability: float) -> bool:
-        return self._unvisited > _LEFT_OUT * self._goal.rel_error * max(probability, _LEAST_PROBABILITY)
+        return self._unvisited > self._settings.left_out * self._goal.rel_error * max(
+            probability, self._settings.least_probability
+        )
 
     def _visit_next(self) -> Asking[bool]:
         """Returns whether there was a stratum left, and the calls for a first look at it."""
@@ -95,19 +126,19 @@ class _Stratified:
         if number == len(self._strata):
             return False
         stratum = self._strata[number]
-        if (len(stratum.states) if stratum.is_finite else self._effort.first_samples) > self._calls_left:
+        if (len(stratum.states) if stratum.is_finite else self._settings.first_samples) > self._calls_left:
             return False
         part = StratumRun(stratum, self._shape, [self._seed, number], self._known)
-        yield from part.count(self._effort.first_samples)
+        yield from part.count(self._settings.first_samples)
         self._parts.append(part)
         return True
 
     def _look_ahead(self) -> Asking[bool]:
         """A first look at the strata that seem to matter. Returns whether the budget can serve that many."""
-        room = min(self._goal.max_calls // self._effort.least_calls, _MOST_STRATA)
+        room = min(self._goal.max_calls // self._settings.least_calls, self._settings.most_strata)
         if room < 2 and not all(stratum.is_finite for stratum in self._strata[1:2]):
             return False
-        while self._needs_more(guess := max(sum(part.guess for part in self._parts), _LEAST_GUESS)):
+        while self._needs_more(guess := max(sum(part.guess for part in self._parts), self._settings.least_guess)):
             is_full = sum(not part.stratum.is_finite for part in self._parts) >= max(room, 2)
             if is_full or not (yield from self._visit_next()):
                 return bool(self._parts) and self._unvisited < self._goal.rel_error * guess
@@ -120,12 +151,14 @@ class _Stratified:
                 part = waiting.pop(0)
                 # Later strata keep what they need at least, and half of the rest.
                 rivals = [other for other in waiting if not self._can_count(other, max(self._total, part.guess))]
-                spare = self._calls_left - self._effort.least_calls * (len(rivals) + 1)
-                calls = self._effort.least_calls + spare // (2 if rivals else 1)
-                calls = max(calls, self._calls_left // (len(rivals) + 1)) - self._effort.first_samples * len(waiting)
+                spare = self._calls_left - self._settings.least_calls * (len(rivals) + 1)
+                calls = self._settings.least_calls + spare // (2 if rivals else 1)
+                calls = max(calls, self._calls_left // (len(rivals) + 1)) - self._settings.first_samples * len(waiting)
                 is_first = not self._total > part.mass * part.estimate.probability or part.guess > self._total / 2
-                rel_error = _MAIN_ERROR * self._goal.rel_error if is_first else _FIRST_REL_ERROR
-                yield from self._improve(part, rel_error, min(calls, self._effort.first_calls))
+                rel_error = (
+                    self._settings.main_error * self._goal.rel_error if is_first else self._settings.first_rel_error
+                )
+                yield from self._improve(part, rel_error, min(calls, self._settings.first_calls))
             if not (self._needs_more(self._total) and (yield from self._visit_next())):
                 return
             waiting = self._parts[-1:]
@@ -139,15 +172,34 @@ class _Stratified:
                 return
             part = max(open_parts, key=lambda part: part.error / self._allowed_error(part, self._total))
             own, spent = part.mass * part.estimate.probability, self._spent
-            rel_error = min(self._allowed_error(part, self._total) / own, _FIRST_REL_ERROR) if own else _FIRST_REL_ERROR
+            rel_error = (
+                min(self._allowed_error(part, self._total) / own, self._settings.first_rel_error)
+                if own
+                else self._settings.first_rel_error
+            )
             yield from self._improve(part, rel_error, self._calls_left)
             if self._spent == spent:
                 hopeless.append(part)
 
+    def _look_again(self) -> Asking[None]:
+        """Calls that are left go to the strata in which nothing has failed, if a failure there would matter."""
+        for part in self._unproven():
+            if (calls := min(self._calls_left, self._settings.first_calls)) >= self._settings.fewest_calls:
+                yield from part.run_on(self._estimator, self._goal, self._settings.first_rel_error, calls)
+                yield from self._refine()
+
+    def _unproven(self) -> list[StratumRun]:
+        least = self._goal.rel_error * self._total
+        return [part for part in self._parts if part.has_no_failure and part.mass * part.estimate.interval[1] > least]
+
     def _allowed_error(self, part: StratumRun, total: float) -> float:
         share = part.mass * part.estimate.probability / total if total else 0.0
-        minor = _MINOR_ERROR * min(1, math.sqrt(8 / len(self._parts)))  # many such must not add up
-        return self._goal.rel_error * max(total, _LEAST_PROBABILITY) * max(_MAIN_ERROR * math.sqrt(share), minor)
+        minor = self._settings.minor_error * min(1, math.sqrt(8 / len(self._parts)))  # many such must not add up
+        return (
+            self._goal.rel_error
+            * max(total, self._settings.least_probability)
+            * max(self._settings.main_error * math.sqrt(share), minor)
+        )
 
     def _samples_needed(self, part: StratumRun, total: float) -> float:
         ratio = part.error / self._allowed_error(part, total)
@@ -155,7 +207,7 @@ class _Stratified:
         return part.drawn * (ratio if part.estimate.probability in (0, 1) else ratio**2)
 
     def _can_count(self, part: StratumRun, total: float) -> bool:
-        return part.run is None and self._samples_needed(part, total) <= self._effort.most_samples
+        return part.run is None and self._samples_needed(part, total) <= self._settings.most_samples
 
     def _improve(self, part: StratumRun, rel_error: float, calls: int) -> Asking[None]:
         end = self._spent + min(calls, self._calls_left)
@@ -164,8 +216,8 @@ class _Stratified:
                 break
             yield from part.count(min(math.ceil(max(1.1 * missing, part.drawn / 4)), end - self._spent))
         if self._spent < end and not self._can_count(part, self._total):
-            if part.run is not None or end - self._spent >= self._effort.fewest_calls:
-                yield from part.pursue(self._goal, rel_error, end - self._spent)
+            if part.run is not None or end - self._spent >= self._settings.fewest_calls:
+                yield from part.run_on(self._estimator, self._goal, rel_error, end - self._spent)
             elif part.estimate.probability > 0:
                 yield from part.count(end - self._spent)
 
@@ -193,25 +245,26 @@ class _Stratified:
     def _sum(self) -> Estimate:
         parts = self._parts
         found = self._weighted([part.estimate for part in parts], math.hypot(*(part.error for part in parts)))
-        samples = [
-            (estimate.failures, np.log(part.mass * estimate.probability * normalize(estimate.log_weights) + 1e-300))
-            for part in parts
-            if (estimate := part.estimate).failures is not None and estimate.log_weights is not None
-            if len(estimate.failures)
-        ]
-        if not samples:
+        failures, terms = [], []
+        for part in parts:
+            own = part.estimate
+            if own.failures is not None and own.log_weights is not None and len(own.failures):
+                failures.append((part.mass, Terms(own.failures, own.probability * normalize(own.log_weights))))
+                terms.append((part.mass, own.terms) if own.terms else failures[-1])
+        if not failures:
             return found
-        points, log_weights = map(np.concatenate, zip(*samples, strict=True))
-        return replace(found, failures=points, log_weights=log_weights)
+        samples = Terms.sum_of(failures)
+        corrected = Terms.sum_of(terms) if any(part.estimate.terms for part in parts) else None
+        return replace(found, failures=samples.points, log_weights=np.log(samples.weights + 1e-300), terms=corrected)
 
     def _conclude(self) -> Estimate:
         found, trace, rel_error = self._sum(), self._trace, self._goal.rel_error
         for part in self._parts:
             own = part.estimate
             figures = {"states": len(part.stratum.states), "weight": part.mass, "probability": own.probability}
-            trace.step("stratum", **figures, cov=own.cov, calls=part.drawn + (part.run.spent if part.run else 0))
+            trace.step("stratum", **figures, cov=own.cov, calls=part.calls)
             matters = part.mass * own.interval[1] > rel_error * found.probability
-            if part.run and matters and own.status != "budget":
+            if part.run and matters and own.status not in ("budget", "no-failure"):
                 for warning in part.run.trace.warnings:
                     trace.warn(f"In a group of states that got {part.run.spent:,} of the calls: {warning}")
         if not found.probability > 0:
@@ -219,6 +272,13 @@ class _Stratified:
             upper = sum(part.mass * bound.interval[1] for part, bound in zip(self._parts, bounds, strict=True))
             upper = min(float(np.nan_to_num(upper, nan=1)) + self._unvisited, 1)
             return replace(found, interval=(0.0, upper), status="no-failure")
+        if unproven := self._unproven():
+            mass, calls = sum(part.mass for part in unproven), sum(part.calls for part in unproven)
+            trace.warn(
+                f"In states of {self._names} with a probability of {mass:.6g}, none of {calls:,} solves failed. That "
+                "does not prove them safe, so the interval's upper end allows for failures that were missed. If the "
+                "model cannot fail in those states, the probability and its CoV stand."
+            )
         if self._unvisited > rel_error * found.probability:
             trace.warn(
                 f"States of {self._names} with a probability of {self._unvisited:.2g} in all were not visited. "
@@ -226,7 +286,7 @@ class _Stratified:
             )
         elif self._is_accurate():
             return found
-        needed = self._spent * min(max(found.cov / rel_error, 1.2) ** 2, 4 if self._learns else 100)
+        needed = self._spent * min(max(found.cov / rel_error, 1.2) ** 2, 4 if self._goal.learn else 100)
         trace.warn(
             f"The calls were shared among {len(self._parts)} groups of states. Try max_calls={rounded_up(needed)}."
         )

@@ -1,53 +1,48 @@
-"""The work on one stratum: plain samples at first, and a run of `auto` if they do not suffice."""
+"""The work on one stratum: plain samples at first, and a run of an estimator if they do not suffice."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
+from numpy.random import Generator
 from scipy.special import ndtr
 
 from rarehpc.arrays import Floats
 from rarehpc.estimators.auto_options import AutoOptions
 from rarehpc.estimators.call_limit import CallLimit
 from rarehpc.estimators.importance.strata import Stratum
-from rarehpc.estimators.methods.auto import automatic
-from rarehpc.estimators.protocol import Asking, Estimate, Estimation, Past, Request, Solves, Trace
+from rarehpc.estimators.protocol import Asking, Estimate, Estimation, Past, Request, Solves, Trace, relay
 from rarehpc.estimators.uncertainty import binomial, with_failures
 from rarehpc.model.problem import Shape
 
-_CONVINCING_CALLS = 45  # fewer hold too few trial points to call a stratum safe
+Estimator = Callable[[Shape, AutoOptions, Generator, Trace], Estimation]
 
 
 class ContinuedRun:
-    """A run of `auto` that can be given further goals. It then starts again, and replays the values that it had."""
+    """A run that can be given further goals. It then starts again, and replays the values that it had."""
 
-    def __init__(self, shape: Shape, seed: Sequence[int], known: Sequence[Solves]) -> None:
-        self._shape, self._seed, self._known = shape, seed, tuple(known)
+    def __init__(self, estimator: Estimator, shape: Shape, seed: Sequence[int], known: Sequence[Solves]) -> None:
+        self._estimator, self._shape, self._seed, self._known = estimator, shape, seed, tuple(known)
         self._goals: list[AutoOptions] = []
         self._answers: dict[tuple[int, int, bool, bool], Floats] = {}
         self.trace, self.spent = Trace(), 0
 
-    def pursue(self, options: AutoOptions, rel_error: float, more_calls: int) -> Estimation:
-        if self._goals:
-            rel_error = min(rel_error, self._goals[-1].rel_error)
+    def go_on(self, options: AutoOptions, rel_error: float, more_calls: int) -> Estimation:
+        rel_error = min([rel_error, *(earlier.rel_error for earlier in self._goals)])
         goal = options.model_copy(update={"max_calls": self.spent + more_calls, "rel_error": rel_error})
         self.trace = Trace(past=Past(tuple(self._goals), self._known))
         self._goals.append(goal)
-        estimator = automatic(self._shape, goal, np.random.default_rng(self._seed), self.trace)
-        limited = CallLimit(max(earlier.max_calls for earlier in self._goals)).limit(estimator, self.trace)
-        try:
-            request = next(limited)
-            while True:
-                key = hash(request.points.tobytes()), request.level, request.gradient, request.components
-                if key not in self._answers:
-                    if self.spent + len(request.points) > goal.max_calls:
-                        return replace(self.trace.so_far, status="budget")
-                    self._answers[key] = yield request
-                    self.spent += len(request.points)
-                request = limited.send(self._answers[key].copy())
-        except StopIteration as end:
-            return end.value
+        running = self._estimator(self._shape, goal, np.random.default_rng(self._seed), self.trace)
+        limited = CallLimit(max(earlier.max_calls for earlier in self._goals)).limit(running, self.trace)
+        return CallLimit(more_calls).limit(relay(limited, self._answer), self.trace)
+
+    def _answer(self, request: Request) -> Asking[Floats]:
+        key = hash(request.points.tobytes()), request.level, request.gradient, request.components
+        if key not in self._answers:
+            self._answers[key] = yield request
+            self.spent += len(request.points)
+        return self._answers[key].copy()
 
 
 class StratumRun:
@@ -66,15 +61,26 @@ class StratumRun:
         return len(self._values)
 
     @property
+    def calls(self) -> int:
+        return self.drawn + (self.run.spent if self.run else 0)
+
+    @property
     def so_far(self) -> Estimate:
         """As `estimate`, but also in the middle of a run."""
         running = self.run.trace.so_far if self.run is not None else self.estimate
         return running if running.probability > 0 else self.estimate
 
     @property
+    def has_no_failure(self) -> bool:
+        """Though a run has looked for one, also far out. That does not prove the stratum safe."""
+        return self.run is not None and self.estimate.status == "no-failure"
+
+    @property
     def error(self) -> float:
         """The standard error of its share of the whole probability, or what stands for that."""
         found = self.estimate
+        if self.has_no_failure:  # more calls might find one, but could never bring the bound down far enough
+            return 0.0
         if self.run is None and not self.stratum.is_finite and self.drawn:
             share = (found.probability * self.drawn + 0.5) / (self.drawn + 1)  # never 0 or 1 from a few samples
             return self.mass * math.sqrt(share * (1 - share) / self.drawn)
@@ -105,7 +111,7 @@ class StratumRun:
         points = np.vstack([counted.points for counted in self._counted])[self._values <= 0]
         self.estimate = with_failures(binomial(len(points), self.drawn), points, np.zeros(len(points)))
 
-    def pursue(self, options: AutoOptions, rel_error: float, calls: int) -> Asking[None]:
+    def run_on(self, estimator: Estimator, options: AutoOptions, rel_error: float, calls: int) -> Asking[None]:
         if self.run is None:
             states = len(self.stratum.states)
             if len(self._whole.steps) > 1 and 1 < states <= calls / 4:
@@ -114,13 +120,11 @@ class StratumRun:
                 self._counted.append(solves)
                 self.stratum, calls = self.stratum.in_order(np.argsort(-values, kind="stable")), calls - states
             known = [self._within(solves) for solves in [*self._known, *self._counted]] if options.learn else []
-            self.run = ContinuedRun(self.stratum.shape, [*self._seed, 1], [one for one in known if len(one.points)])
-        found = yield from self._in_whole(self.run.pursue(options, rel_error, calls))
-        if found.failures is not None:
-            found = replace(found, failures=self.stratum.to_whole(found.failures))
-        if found.status == "no-failure" and self.run.spent >= _CONVINCING_CALLS:
-            # Trial points far beyond the inputs' range have not failed either: as with a barrier that holds.
-            found = replace(found, interval=(0.0, 0.0))
+            self.run = ContinuedRun(
+                estimator, self.stratum.shape, [*self._seed, 1], [one for one in known if len(one.points)]
+            )
+        found = yield from relay(self.run.go_on(options, rel_error, calls), self._in_whole)
+        found = found.with_points(self.stratum.to_whole)
         if found.probability > 0 or (found.probability == 0 and not self.estimate.probability > 0):
             self.estimate = found
 
@@ -134,12 +138,7 @@ class StratumRun:
         is_inside, points = self.stratum.from_whole(solves.points)
         return Solves(points[:, : self.stratum.shape.dims[solves.level]], solves.level, solves.components[is_inside])
 
-    def _in_whole(self, estimator: Estimation) -> Estimation:
-        try:
-            request = next(estimator)
-            while True:
-                points = self.stratum.to_whole(request.points)[:, : self._whole.dims[request.level]]
-                values = yield replace(request, points=points)
-                request = estimator.send(self.stratum.pull_back(request.points, values) if request.gradient else values)
-        except StopIteration as end:
-            return end.value
+    def _in_whole(self, request: Request) -> Asking[Floats]:
+        points = self.stratum.to_whole(request.points)[:, : self._whole.dims[request.level]]
+        values = yield replace(request, points=points)
+        return self.stratum.pull_back(request.points, values) if request.gradient else values

@@ -9,13 +9,10 @@ from numpy.random import Generator
 from rarehpc.bundled import canonical
 from rarehpc.errors import InputError
 from rarehpc.estimators.auto_options import AutoOptions
-from rarehpc.estimators.importance.state_warnings import doubt_about_states
-from rarehpc.estimators.importance.stratified import by_states
-from rarehpc.estimators.methods import cbree, ce, enkf, form, icered, mc, sis, sorm, sus
+from rarehpc.estimators.importance.strata import doubt_about_states
+from rarehpc.estimators.methods import auto, cbree, ce, enkf, form, icered, lines, mc, questions, sis, sorm, sus
 from rarehpc.estimators.protocol import Estimation, Options, Trace
-from rarehpc.estimators.questions.curve import along_curve
 from rarehpc.estimators.questions.options import CurveOptions, SolveOptions, checked_question
-from rarehpc.estimators.questions.solve_for import for_target
 from rarehpc.model.problem import Shape
 from rarehpc.validation import check, unknown
 
@@ -28,7 +25,7 @@ class Definition:
 
 
 METHODS = {
-    "auto": Definition("a given accuracy for the least cost", by_states, AutoOptions),
+    "auto": Definition("a given accuracy for the least cost", auto.auto, AutoOptions),
     "mc": Definition("Monte Carlo", mc.monte_carlo, mc.MonteCarloOptions),
     "sus": Definition("subset simulation", sus.subset_simulation, sus.SubsetOptions),
     "mlsus": Definition("multilevel subset simulation", sus.multilevel_subset_simulation, sus.MultilevelSubsetOptions),
@@ -51,17 +48,18 @@ METHODS = {
         icered.failure_informed,
         icered.FailureInformedOptions,
     ),
+    "lines": Definition("line sampling", lines.line_sampling, lines.LineOptions),
     "form": Definition("first-order reliability method", form.first_order, form.FirstOrderOptions),
     "sorm": Definition("second-order reliability method", sorm.second_order, form.FirstOrderOptions),
 }
 # They run as methods do, but are asked for by functions, commands and tables of their own.
 QUESTIONS = {
-    "curve": Definition("the probability at each of several values", along_curve, CurveOptions),
-    "solve-for": Definition("the value that gives a probability", for_target, SolveOptions),
+    "curve": Definition("the probability at each of several values", questions.curve, CurveOptions),
+    "solve-for": Definition("the value that gives a probability", questions.solve_for, SolveOptions),
 }
 DEFAULT_METHOD = "auto"
 # Options that are younger than users' problem files. Where a problem has one of the same name, the name is its own.
-YIELDING_OPTIONS = {"learn", "batch", "start"}
+YIELDING_OPTIONS = {"learn", "batch", "start", "surrogate"}
 
 
 @dataclass(frozen=True)

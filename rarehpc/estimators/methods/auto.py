@@ -1,38 +1,138 @@
-"""`auto`: with learning or without, within a budget."""
+"""The recipe of `auto`: which parts, in which order, and when to change method."""
 
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
 from numpy.random import Generator
 
-from rarehpc.estimators.active_learning.single_event import SingleEventLoop
+from rarehpc.arrays import Floats
+from rarehpc.estimators.active_learning.acquisition import UncertaintyReduction
+from rarehpc.estimators.active_learning.correction import TwoPhaseCorrection
+from rarehpc.estimators.active_learning.event_sets import FixedEvents
+from rarehpc.estimators.active_learning.events import Event
+from rarehpc.estimators.active_learning.exploration import Exploration
+from rarehpc.estimators.active_learning.known_solves import KnownSolvesCheck
+from rarehpc.estimators.active_learning.loop import ActiveLearningLoop, Parts
+from rarehpc.estimators.active_learning.schedule import schedule_for
+from rarehpc.estimators.active_learning.solving import starting_set
+from rarehpc.estimators.active_learning.stopping import Decision, StoppingRule
 from rarehpc.estimators.auto_options import AutoOptions
-from rarehpc.estimators.budget import Budget, advice, usual_calls
-from rarehpc.estimators.importance.stages import Stages
-from rarehpc.estimators.protocol import Estimation, Request, Trace, relaying
+from rarehpc.estimators.budget import Budget, Context
+from rarehpc.estimators.importance.design_points import DesignPointSearch
+from rarehpc.estimators.importance.line_sampling import try_lines
+from rarehpc.estimators.importance.multilevel_sampler import level_hierarchy
+from rarehpc.estimators.importance.stages import HeadStart, Stages
+from rarehpc.estimators.importance.stratified import by_states
+from rarehpc.estimators.protocol import Asking, Estimate, Estimation, Trace
 from rarehpc.estimators.uncertainty import no_failure
 from rarehpc.model.problem import Shape
+from rarehpc.sampling.subspace import WHOLE_SPACE
+from rarehpc.surrogates.classification import GaussianClassifier
+from rarehpc.surrogates.features import Features
+from rarehpc.surrogates.regression import GaussianRegressor
+from rarehpc.surrogates.scikit_learn import ScikitRegressor
+from rarehpc.surrogates.surrogate import Surrogate
+from rarehpc.surrogates.training_set import TrainingSet
 
 
-def automatic(shape: Shape, options: AutoOptions, rng: Generator, trace: Trace) -> Estimation:
-    earlier = [goal for goal in trace.past.goals if isinstance(goal, AutoOptions)]
-    if trace.past.paid:  # nothing can be replayed
-        earlier = []
-    budget = Budget([*earlier, options], spent=sum(len(solves.points) for solves in trace.past.paid))
+@dataclass(frozen=True)
+class RecipeSettings:
+    fewest_calls: int = 12  # for an initial design, a round and a correction
+    most_inputs: int = 1200  # without a gradient; the initial design alone would outgrow the surrogate
+    calls_for_levels: int = 1500  # a coarse solve counts in max_calls as a fine one does, so fewer use no levels
+    failures_to_explain: int = 20  # of the surrogate's, before lines are tried
+
+
+RECIPE = RecipeSettings()
+
+
+def auto(shape: Shape, options: AutoOptions, rng: Generator, trace: Trace) -> Estimation:
+    yield from check_known_solves(shape, options, trace)
+    return (yield from by_states(within_stratum, shape, options, rng, trace))
+
+
+def check_known_solves(shape: Shape, options: AutoOptions, trace: Trace) -> Asking[None]:
+    """By the first goal, so that a run that goes on asks for the same points."""
+    return KnownSolvesCheck()(shape, Budget(options, trace.past).goal.max_calls, trace)
+
+
+def within_stratum(shape: Shape, options: AutoOptions, rng: Generator, trace: Trace) -> Estimation:
+    context = Context(shape, Budget(options, trace.past), rng, trace)
     trace.so_far = no_failure(1.0)
-
-    def charged(request: Request) -> Request:
-        spent = budget.spent
-        if not budget.charge(request):
-            trace.warn(advice(_calls_needed(spent, shape, options, trace), options.rel_error))
-        return request
-
-    if options.learns(shape):
-        return relaying(SingleEventLoop(shape, budget, rng, trace).estimate(), charged)
-    return relaying(Stages(shape, budget, rng, trace).estimate(), charged)
+    if options.learns(shape) and can_learn(context):
+        return context.charging(_with_learning(context, options))
+    return context.charging(Stages(context, options.samples).estimate())
 
 
-def _calls_needed(spent: int, shape: Shape, options: AutoOptions, trace: Trace) -> float:
-    found = trace.so_far
-    # With no failure seen, P is taken to lie three orders of magnitude below its bound.
-    needed = usual_calls(found.probability or 1e-3 * found.interval[1], shape.dim, options.rel_error)
-    if spent > needed and found.probability > 0:
-        needed = spent * min(max(found.cov / options.rel_error, 1) ** 2, 1e6)
-    return max(needed, 1.2 * spent)
+def can_learn(context: Context, fewest_calls: int = RECIPE.fewest_calls) -> bool:
+    shape, budget = context.shape, context.budget
+    is_too_wide = shape.dim > RECIPE.most_inputs and not any(shape.has_gradient) and budget.calls_left > 10 * shape.dim
+    return budget.goal.max_calls >= fewest_calls and not is_too_wide
+
+
+def learning_parts(shape: Shape, levels: list[int], options: AutoOptions, may_classify: bool) -> Parts:
+    features = Features(shape.dim, shape.to_physical)
+    if options.surrogate is None:
+        surrogate = Surrogate(levels, features, GaussianRegressor(), GaussianClassifier() if may_classify else None)
+    else:
+        surrogate = Surrogate(levels, features, ScikitRegressor(options.surrogate))
+    return Parts(
+        surrogate=surrogate,
+        exploration=Exploration(),
+        acquisition=UncertaintyReduction(),
+        correction=TwoPhaseCorrection(),
+        stopping_rule=StoppingRule(may_try_lines=True),
+        schedule=partial(schedule_for, dim=shape.dim, batch=options.batch),
+    )
+
+
+def _with_learning(context: Context, options: AutoOptions) -> Estimation:
+    shape, trace = context.shape, context.trace
+    training = starting_set(shape, trace.past.known, trace.past.paid)
+
+    def loop_on(levels: list[int]) -> ActiveLearningLoop:
+        parts = learning_parts(shape, levels, options, may_classify=len(levels) == 1)
+        return ActiveLearningLoop(FixedEvents([Event(shape)], context.rng), training, parts, context)
+
+    # With few inputs, the exploration and the correction that the finest level needs anyway are most of the cost.
+    has_use_for_levels = shape.dim > WHOLE_SPACE and context.budget.goal.max_calls >= RECIPE.calls_for_levels
+    levels = level_hierarchy(shape) if has_use_for_levels and not training.known else [shape.finest]
+    loop = loop_on(levels)
+    yield from loop.solve_initial_design()
+    while (decision := (yield from loop.run())) is not Decision.FINISH:
+        if decision is Decision.DROP_COARSE_LEVELS:
+            trace.step("give up", level=levels[0])
+            loop = loop_on([shape.finest])
+        elif decision is Decision.TRY_LINES:
+            if (estimate := (yield from _along_lines(loop, levels[0], context))) is not None:
+                return estimate
+            loop.parts = replace(loop.parts, stopping_rule=replace(loop.parts.stopping_rule, may_try_lines=False))
+        else:
+            trace.step("stop learning", solves=context.budget.spent)
+            return (yield from Stages(context, options.samples, _head_start(training)).estimate())
+    return loop.conclude()
+
+
+def _along_lines(loop: ActiveLearningLoop, level: int, context: Context) -> Asking[Estimate | None]:
+    """Where the surrogate is too rough for a cheap correction. The coarse level must first explain all failures."""
+    focus = loop.events.focus
+    if focus.importance.proposal is None:
+        return None
+    found = focus.importance.proposal.failures()
+    samples = context.rng.choice(found.points, RECIPE.failures_to_explain, p=found.weights)
+    guess = Estimate(focus.candidates.probability(), failures=samples)
+    search = DesignPointSearch(guess, level, context.shape, context.rng, context.trace)
+    if not ((yield from search.explain(_far_failures(loop.knowledge.training))) and search.is_complete):
+        return None
+    return (yield from try_lines(level, search.design_points, found, context))
+
+
+def _head_start(training: TrainingSet) -> HeadStart:
+    """The exploration points that were solved on the finest level need not be made again."""
+    count = np.sum(training.has(training.shape.finest) & (training.spreads >= Exploration.first_spread))
+    return HeadStart(failures=_far_failures(training), exploration_points=int(count))
+
+
+def _far_failures(training: TrainingSet) -> Floats:
+    return training.points[(training.g(training.shape.finest) <= 0) & (training.spreads > 0)]

@@ -13,15 +13,10 @@ from rarehpc.estimators.subsets import Subset
 from rarehpc.estimators.uncertainty import lognormal, with_failures
 from rarehpc.sampling.mcmc import ConditionalSampler, Layout, Population
 
-_FARTHEST = 12.0  # the beta of an event that never occurs
-_KEPT = 0.1  # of the samples, in each step
-_STEP_VARIANCE = 36.0  # about what a step adds to the squared CoV, times its samples
-_FOR_SLOPE = (0.1, 0.9)  # quantiles of the last samples
-_MOST_STEPS = 40
-
 
 def beta_of(probability: float) -> float:
-    return float(np.clip(-ndtri(min(probability, 1.0)), -_FARTHEST, _FARTHEST))
+    """Finite, also for an event that never or always occurs."""
+    return float(np.clip(-ndtri(min(probability, 1.0)), -12, 12))
 
 
 @dataclass(frozen=True)
@@ -58,26 +53,27 @@ def nearest(scan: list[Point], target: float) -> Crossing:
     return Crossing(scan[best].position, slope, scan[low].position, scan[high].position)
 
 
-def quantile(dim: int, target: float, samples: int, rng: Generator) -> Asking[tuple[Crossing, Estimate]]:
+def quantile(
+    dim: int, target: float, samples: int, rng: Generator, p0: float = 0.1
+) -> Asking[tuple[Crossing, Estimate]]:
     """The threshold at which P(g <= t) is about the target, by subset simulation; and that event's failures."""
     points = rng.standard_normal((samples, dim))
     population, sampler = Population(points, (yield Request(points, 0))), ConditionalSampler(None)
     reached, before = 1.0, math.inf
-    for _ in range(_MOST_STEPS):
-        share = max(target / reached, _KEPT)
+    for _ in range(40):
+        share = max(target / reached, p0)
         threshold = float(np.quantile(population.values, share, method="inverted_cdf"))
         inside = np.flatnonzero(population.values <= threshold)
-        if share > _KEPT or not -math.inf < threshold < before:
+        if share > p0 or not -math.inf < threshold < before:
             break
         reached, before = reached * len(inside) / samples, threshold
-        seeds = rng.permutation(inside)[: round(_KEPT * samples)]
+        seeds = rng.permutation(inside)[: round(p0 * samples)]
         chains = yield from sampler.run(Subset(0, threshold), population[seeds], Layout(len(seeds), samples, 0), rng)
         population = chains.population
-    low, high = np.quantile(population.values, _FOR_SLOPE, method="inverted_cdf").tolist()
-    rise = beta_of(reached * _FOR_SLOPE[1]) - beta_of(reached * _FOR_SLOPE[0])
+    low, high = np.quantile(population.values, [0.1, 0.9], method="inverted_cdf").tolist()
+    rise = beta_of(reached * 0.9) - beta_of(reached * 0.1)
     slope = rise / (high - low) if -math.inf < low < high < math.inf else math.nan
-    explored = lognormal(
-        reached * len(inside) / samples, math.sqrt(_STEP_VARIANCE * (1 - math.log10(reached)) / samples)
-    )
+    variance = 4 * (1 - p0) / p0 * (1 - math.log10(reached)) / samples  # four times that of independent samples
+    explored = lognormal(reached * len(inside) / samples, math.sqrt(variance))
     failures = with_failures(explored, population.points[inside], np.zeros(len(inside)))
     return Crossing(threshold, slope, -math.inf, math.inf), failures

@@ -1,38 +1,40 @@
 """The probability at each of several values."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-from numpy.random import Generator
 
-from rarehpc.estimators.active_learning.events import Event
-from rarehpc.estimators.budget import Budget
-from rarehpc.estimators.protocol import Estimate, Estimation, Point, Request, Trace, relaying
+from rarehpc.estimators.active_learning.event_sets import FixedEvents
+from rarehpc.estimators.budget import Context
+from rarehpc.estimators.protocol import Estimate, Estimation, Request, changing
 from rarehpc.estimators.questions.family import Family
-from rarehpc.estimators.questions.family_loop import FamilyLoop
-from rarehpc.estimators.questions.joint_correction import FEWEST_EACH
-from rarehpc.estimators.questions.options import CurveOptions
-from rarehpc.estimators.questions.recipe import pursued
 from rarehpc.estimators.questions.sampled_family import SampledFamily
-from rarehpc.model.problem import Shape
-
-_MOST_GUIDES = 7
-_OVERLAP = 0.7  # about what thresholds need together, of what they would one by one
 
 
-def along_curve(shape: Shape, options: CurveOptions, rng: Generator, trace: Trace) -> Estimation:
-    return pursued(_with_learning, _by_stations, shape, options, rng, trace)
+class CurveEvents(FixedEvents):
+    def __init__(self, family: Family, context: Context) -> None:
+        super().__init__(list(map(family.event, _positions(family))), context.rng)
+        self._family, self._trace = family, context.trace
+        self.first_designs = family.first_designs
+
+    def answer(self) -> Estimate:
+        family, known = self._family, [tracked for tracked in self.events if len(tracked.candidates)]
+        return _curve(family, {family.position(tracked.event): tracked.estimate() for tracked in known})
+
+    def conclude(self, is_accurate: bool) -> Estimate:
+        if unchecked := [tracked.event for tracked in self.events if not tracked.pooled and tracked.cov == math.inf]:
+            where = self._family.name(self._family.position(unchecked[0]))
+            if len(unchecked) > 1:
+                where += f" and {len(unchecked) - 1} more"
+            self._trace.warn(f"At {where}, the figures are the surrogate's own, and no solve has checked them.")
+        return self.answer() if is_accurate else replace(self.answer(), status="budget")
 
 
-def _positions(family: Family) -> list[float]:
-    return sorted(set(map(family.question.position, family.question.span)))
-
-
-def _by_stations(family: Family, budget: Budget, rng: Generator, trace: Trace) -> Estimation:
+def sampled_curve(sampled: SampledFamily, context: Context) -> Estimation:
+    family, budget, trace = sampled.family, context.budget, context.trace
     positions = _positions(family)
-    sampled = SampledFamily(family, rng, trace, budget.calls_left // len(positions))
+    sampled.calls_each = budget.calls_left // len(positions)
 
     def so_far() -> Estimate:
         found = {position: sampled.so_far(position) for position in positions}
@@ -44,76 +46,19 @@ def _by_stations(family: Family, budget: Budget, rng: Generator, trace: Trace) -
         return request
 
     while True:
-        # Where events share their samples, a rough pass over all leaves less to add to each.
-        is_shared = family.shares_solves and not family.whole.steps and len(positions) > 1
-        for rel_error in [min(2 * budget.rel_error, 0.5)] * is_shared + [budget.rel_error]:
+        errors = [budget.rel_error]
+        if family.shares_solves and not family.whole.steps and len(positions) > 1:
+            errors.insert(0, min(2 * budget.rel_error, 0.5))  # a rough pass over all leaves less to add to each
+        for rel_error in errors:
             for position in positions:
-                yield from relaying(sampled.measure(position, rel_error), noted)
+                yield from changing(sampled.measure(position, rel_error), noted)
                 trace.so_far = so_far()
         if not budget.go_on():
             return trace.so_far
 
 
-def _with_learning(family: Family, budget: Budget, rng: Generator, trace: Trace) -> Estimation:
-    loop = _CurveLoop(family, budget, rng, trace)
-    if not (yield from loop.pursue()):
-        return Estimate(math.nan, status="stalled")
-    is_accurate, curve = loop.warn(loop.events), loop.answer()
-    if unaudited := [event for event in loop.events if not event.pooled.solves]:
-        where = family.name(unaudited[0].position)
-        if len(unaudited) > 1:
-            where += f" and {len(unaudited) - 1} more"
-        trace.warn(f"At {where}, the figures are the regression's own, and no solve has checked them.")
-    return curve if is_accurate else replace(curve, status="budget")
-
-
-class _CurveLoop(FamilyLoop):
-    def __init__(self, family: Family, budget: Budget, rng: Generator, trace: Trace) -> None:
-        positions = _positions(family)
-        super().__init__(family, budget, rng, trace, centre=family.threshold(positions[0]))
-        self.events = list(map(self._event, positions))
-        places = np.unique(np.linspace(0, len(positions) - 1, _MOST_GUIDES).round().astype(int))
-        self._guides = [self.events[place] for place in places]
-        for place, event in enumerate(self.events):
-            if place not in places:
-                after = np.searchsorted(places, place)
-                event.guides = self._guides[after - 1 : after + 1]
-
-    def _search_regions(self) -> dict[Event, float]:
-        for guide in self._guides:
-            guide.search(is_thorough=self._surprise > 2)
-            guide.plan(self._budget.rel_error)
-        self.focus = min(
-            [guide for guide in self._guides if guide.is_in_reach] or self._guides, key=lambda one: one.guess
-        )
-        if self.focus.threshold:  # the lowest threshold is out of reach
-            self._training.recentre(self.focus.position)
-            self._surrogate.refit()
-        return {guide: guide.wanted for guide in self._guides}
-
-    def _audit_cost(self) -> float:
-        cost = sum(max(guide.wanted, FEWEST_EACH) for guide in self._guides if guide.wanted)
-        return cost * (len(self.events) / len(self._guides) if self._family.is_varied else _OVERLAP)
-
-    def _to_audit(self) -> Sequence[Event]:
-        for event in self.events:
-            if event.guides:
-                event.search(is_thorough=False)
-                event.plan(self._budget.rel_error)
-        wanting = [event for event in self.events if event.wanted]
-        # A threshold's audit costs nothing extra, and a small budget is to be spent in full.
-        if not wanting or not self._family.is_varied or self._plan.spends_all:
-            return [event for event in self.events if event.is_in_reach] or [self.focus]
-        return wanting
-
-    def _worst_cov(self) -> float:
-        if any(event.pooled.is_contradicted for event in self.events):
-            return math.inf
-        return max((event.estimate().cov for event in self.events if event.is_in_reach), default=0.0)
-
-    def answer(self) -> Estimate:
-        surveyed = [event for event in self.events if len(event.candidates.points)]
-        return _curve(self._family, {event.position: event.estimate() for event in surveyed})
+def _positions(family: Family) -> list[float]:
+    return sorted(set(map(family.question.position, family.question.span)))
 
 
 def _curve(family: Family, found: dict[float, Estimate]) -> Estimate:
@@ -121,8 +66,8 @@ def _curve(family: Family, found: dict[float, Estimate]) -> Estimate:
     if not found:
         return Estimate(math.nan)
     estimates = list(found.values()) if family.is_varied else _rising(list(found.values()))
-    points = tuple(Point("point", position, one) for position, one in zip(found, estimates, strict=True))
-    rarest = min(estimates, key=lambda one: one.probability or math.inf)
+    points = tuple(family.point("point", position, one) for position, one in zip(found, estimates, strict=True))
+    rarest = min((point.estimate for point in points), key=lambda one: one.probability or math.inf)
     status = next((one.status for one in estimates if one.status != "converged"), "converged")
     return replace(rarest, status=status, points=points)
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Annotated, Any
+from typing import Annotated, Any, ClassVar
 
 import numpy as np
 from pydantic import BeforeValidator, Field, model_validator
@@ -15,8 +15,6 @@ from rarehpc.inputs.variation import Variation
 from rarehpc.validation import Settings, check
 
 MOST_VALUES = 100
-_LEAST_TARGET = 1e-20
-_SLOPE_ERROR = 0.25  # that the interval allows for, of the step from the value that was measured to the solution
 
 
 def _as_list(given: Any) -> Any:
@@ -48,7 +46,7 @@ class _Target(Settings):
     over: str | None = None
     between: Numbers | None = None
     beta: Annotated[float, Field(gt=-6, le=9)] | None = None
-    probability: Annotated[float, Field(ge=_LEAST_TARGET, lt=1)] | None = None
+    probability: Annotated[float, Field(ge=1e-20, lt=1)] | None = None
 
     @model_validator(mode="after")
     def _check(self) -> "_Target":
@@ -110,6 +108,8 @@ class CurveOptions(Question):
 
 
 class SolveOptions(Question):
+    slope_error: ClassVar[float] = 0.25  # that the interval allows for, of the step from the measured value
+
     between: tuple[float, float] | None = None
     target: float
 
@@ -131,7 +131,7 @@ class SolveOptions(Question):
         found = point.estimate
         betas = -ndtri(np.clip([found.probability, *found.interval], 0, 1))
         step, *ends = (self.beta - betas) / point.slope
-        below, above = (math.hypot(reach, _SLOPE_ERROR * step) for reach in (step - min(ends), max(ends) - step))
+        below, above = (math.hypot(reach, self.slope_error * step) for reach in (step - min(ends), max(ends) - step))
         return point.position + step, point.position + step - below, point.position + step + above
 
     def answer(self, points: Sequence[Point]) -> list[dict[str, Any]]:

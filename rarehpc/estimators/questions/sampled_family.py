@@ -1,201 +1,202 @@
-"""The events of a family without learning. A *station* is an event with a run of `auto` of its own.
+"""The events of a family without a surrogate. Some get an importance sampling run of their own.
 
 Only the first has to explore. The next starts from the failure regions of the nearest, moved to where they now lie.
-Thresholds, means and deviations also share their samples, so most need no station.
+Thresholds, means and deviations also share their fresh samples, so most need no run.
 """
 
 import copy
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
-from numpy.random import Generator
 from scipy.special import log_ndtr
 
-from rarehpc.arrays import Floats
-from rarehpc.estimators.active_learning.candidates import prior
 from rarehpc.estimators.auto_options import AutoOptions
-from rarehpc.estimators.budget import Budget
+from rarehpc.estimators.budget import Budget, Context, Goal
 from rarehpc.estimators.importance.adaptive_sampling import AdaptiveSampling
 from rarehpc.estimators.importance.descent import first_failures
 from rarehpc.estimators.importance.design_points import DesignPointSearch
-from rarehpc.estimators.importance.multilevel_sampler import Batch, MultilevelSampler
+from rarehpc.estimators.importance.multilevel_sampler import Draw, MultilevelSampler
 from rarehpc.estimators.importance.proposals import MixtureProposal
-from rarehpc.estimators.importance.stages import Stages
-from rarehpc.estimators.importance.stratified import by_states
-from rarehpc.estimators.protocol import Asking, Estimate, Estimation, Past, Request, Trace, tolerantly
+from rarehpc.estimators.importance.stages import HeadStart, Stages
+from rarehpc.estimators.importance.stratum_runs import Estimator
+from rarehpc.estimators.protocol import Asking, Estimate, Estimation, Past, Trace, tolerantly
 from rarehpc.estimators.questions.family import Family
-from rarehpc.estimators.questions.multiple_importance import Pooled
-from rarehpc.sampling.density import Density
-from rarehpc.sampling.weights import normalize
+from rarehpc.estimators.questions.multiple_importance import SharedSamples
+from rarehpc.sampling.subspace import prior
 
-_UNLIMITED = 10**12  # so that the requests do not depend on max_calls, and a run with a larger one repeats them
-_SCOUTS = 60
-_FURTHER = 3.0  # standard deviations by which a region may have moved outwards
-_BISECTIONS = 7  # to a fiftieth of a standard deviation
-_NEAREST = 1.0  # a region nearer than this is found as cheaply by counting
-_CARRIED_FAILURES = 300
-_SERVED = 4.0  # the factor in probability up to which a station's density serves another threshold
-_COMMON = 0.2  # the probability that the inputs' own distribution serves best
-_SHARED_NUMBERS = 2**24
-_FEWEST_ADDED = 100
-_USUAL_VARIANCE = 1.5  # of one sample, over the probability squared; on the low side, since more can follow
+
+@dataclass(frozen=True)
+class SharingSettings:
+    """Distances are in standard deviations."""
+
+    exploration_points: int = 60  # for regions that the nearest run did not have
+    further: float = 3.0  # by which a region may have moved outwards
+    bisections: int = 7  # to a fiftieth of a standard deviation
+    nearest: float = 1.0  # a region nearer than this is found as cheaply by counting
+    carried_failures: int = 300
+    served: float = 4.0  # the factor in probability up to which a run's density serves another event
+    common: float = 0.2  # the probability that the inputs' own distribution serves best
+    shared_numbers: int = 2**24  # beyond these, samples are not kept, for memory's sake
+    fewest_added: int = 100
+    usual_variance: float = 1.5  # of one sample, over the probability squared; on the low side, since more can follow
+
+
+SHARING = SharingSettings()
 
 
 @dataclass
 class _EventRun:
-    estimate: Estimate
-    budget: Budget
-    trace: Trace
-    rounds: AdaptiveSampling | None = None
+    context: Context
+    estimate: Estimate | None = None  # once it has ended
+    sampling: AdaptiveSampling | None = None
 
     @property
     def search(self) -> DesignPointSearch | None:
-        proposal = self.rounds and self.rounds.proposal
+        proposal = self.sampling and self.sampling.proposal
         return proposal.search if isinstance(proposal, MixtureProposal) and proposal.search.design_points else None
 
 
 class SampledFamily:
-    """`calls` is the most that a station may take if it has to be stratified by states, or learns."""
+    """An event whose inputs have states is left to the `stratified` estimator, with at most `calls_each`."""
 
-    def __init__(self, family: Family, rng: Generator, trace: Trace, calls: int) -> None:
-        self._family, self._rng, self._trace, self._calls = family, rng, trace, calls
-        self._stations: dict[float, _EventRun] = {}
-        self._kept: dict[float, list[Batch]] = {}
-        self._pooled: Pooled | None = None
-        self._prior, self._running = prior(family.dim), (math.nan, Trace())
+    def __init__(
+        self, family: Family, stratified: Estimator, context: Context, settings: SharingSettings = SHARING
+    ) -> None:
+        self.family, self._stratified, self._context, self._settings = family, stratified, context, settings
+        self.calls_each = context.budget.calls_left
+        self._runs: dict[float, _EventRun] = {}
+        self._added: list[tuple[float, Draw]] = []
+        self._shared_samples: tuple[list[int], SharedSamples] | None = None  # with the draws that they are of
+        self._prior = prior(family.dim)
 
     def so_far(self, position: float) -> Estimate | None:
-        """Its failures are points of the whole problem."""
-        station = self._stations.get(position)
-        found = station.estimate if station else self._running[1].so_far if position == self._running[0] else None
-        found = self._shared(position) or found
-        return None if found is None else self._family.in_whole(position, found)
+        run = self._runs.get(position)
+        return self._shared(position) or (None if run is None else run.estimate or run.context.trace.so_far)
 
     def measure(self, position: float, rel_error: float, explored: Estimate | None = None) -> Estimation:
         """`explored` is a subset simulation of that event, if there is one already."""
-        station = self._stations.get(position)
         while (shared := self._shared(position)) is not None:
             if shared.cov <= rel_error:
-                return self._family.in_whole(position, shared)
+                return shared
             if not (yield from self._add_samples(position, shared, rel_error)):
                 break
-        if station is None or (
-            station.estimate.probability > 0 and min(station.estimate.cov, station.budget.rel_error) > rel_error
+        run = self._runs.get(position)
+        if (
+            run
+            and run.estimate
+            and (min(run.estimate.cov, run.context.budget.rel_error) <= rel_error or not run.estimate.probability > 0)
         ):
-            self._stations[position] = station = yield from self._family.at(
-                position, self._visit(position, rel_error, explored)
-            )
-            self._trace.step("station", value=self._family.question.value(position), cov=station.estimate.cov)
-            for warning in station.trace.warnings:
-                self._trace.warn(f"At {self._family.name(position)}: {warning}")
-        return self._family.in_whole(position, station.estimate)
+            return run.estimate
+        estimate = yield from self.family.at(position, self._run(position, rel_error, explored))
+        run, trace = self._runs[position], self._context.trace
+        run.estimate = estimate
+        trace.step("station", value=self.family.question.value(position), cov=estimate.cov)
+        for warning in run.context.trace.warnings:
+            trace.warn(f"At {self.family.name(position)}: {warning}")
+        return estimate
 
-    def _visit(self, position: float, rel_error: float, explored: Estimate | None) -> Asking[_EventRun]:
-        family, shape, earlier = self._family, self._family.shape_at(position), self._stations.get(position)
-        options = AutoOptions(max_calls=_UNLIMITED, rel_error=rel_error, samples=family.question.samples, learn=False)
-        station = _EventRun(Estimate(math.nan), Budget([options]), Trace())
-        if earlier is not None and earlier.rounds is not None:
-            earlier.budget.goal = options
-            if (estimate := (yield from earlier.rounds.run())) is not None:
-                return replace(earlier, estimate=estimate)
-        self._running = position, station.trace
+    def _run(self, position: float, rel_error: float, explored: Estimate | None) -> Estimation:
+        family, shape, rng = self.family, self.family.shape_at(position), self._context.rng
+        goal = Goal(
+            max_calls=10**12, rel_error=rel_error
+        )  # so that a run with a larger budget asks for the same points
+        if (earlier := self._runs.get(position)) and earlier.sampling:
+            earlier.context.budget.goal = goal
+            if (estimate := (yield from earlier.sampling.run())) is not None:
+                return estimate
+        context = Context(shape, Budget(goal), rng, Trace())
+        run = self._runs[position] = _EventRun(context, earlier.estimate if earlier else None)
         if shape.steps:
-            past, learns = self._trace.past, family.question.learns(shape)
-            station.trace.past = Past(known=family.known_at(position, [*past.known, *past.paid]))
-            options = options.model_copy(update={"max_calls": max(self._calls, 1), "learn": learns})
-            return replace(station, estimate=(yield from by_states(shape, options, self._rng, station.trace)))
+            past, question = self._context.trace.past, family.question
+            context.trace.past = Past(known=family.known_at(position, [*past.known, *past.paid]))
+            own = {"max_calls": max(self.calls_each, 1), "rel_error": rel_error, "learn": question.learns(shape)}
+            options = AutoOptions(**own, samples=question.samples, batch=question.batch, surrogate=question.surrogate)
+            return (yield from self._stratified(shape, options, rng, context.trace))
 
-        is_shared = family.shares_solves and shape.dim * 10 / family.question.rel_error**2 < _SHARED_NUMBERS
-        kept = self._kept.setdefault(position, []) if is_shared else None
-        if (proposal := (yield from self._carry_over(position, station.trace))) is not None:
-            rounds = AdaptiveSampling(
-                proposal, MultilevelSampler(0, shape, self._rng, kept), station.budget, station.trace, is_informed=True
-            )
-            if (estimate := (yield from rounds.run())) is not None:
-                return replace(station, estimate=estimate, rounds=rounds)
-        stages = Stages(shape, station.budget, self._rng, station.trace, explored=explored, kept=kept)
+        numbers = 10 * shape.dim / family.question.rel_error**2
+        is_shared = family.shares_solves and numbers < self._settings.shared_numbers
+        if (proposal := (yield from self._carry_over(position, context))) is not None:
+            sampler = MultilevelSampler([0], shape, rng)
+            sampling = AdaptiveSampling(proposal, sampler, context, is_fitted=True, keeps_draws=is_shared)
+            if (estimate := (yield from sampling.run())) is not None:
+                run.sampling = sampling
+                return estimate
+        stages = Stages(context, family.question.samples, HeadStart(explored), keeps_draws=is_shared)
         estimate = yield from stages.estimate()
-        return replace(station, estimate=estimate, rounds=stages.rounds)
+        run.sampling = stages.sampling
+        return estimate
 
-    def _carry_over(self, position: float, trace: Trace) -> Asking[MixtureProposal | None]:
-        """The nearest station's regions and failures, each moved along its own direction; and a look for new ones."""
-        surveyed = [other for other, station in self._stations.items() if station.search and other != position]
-        if not surveyed:
+    def _carry_over(self, position: float, context: Context) -> Asking[MixtureProposal | None]:
+        """The nearest run's regions and failures, each moved along its own direction; and a look for new ones."""
+        settings, searched = self._settings, [other for other, run in self._runs.items() if run.search]
+        if not searched:
             return None
-        near = self._stations[min(surveyed, key=lambda other: abs(other - position))]
-        assert near.search is not None and near.estimate.failures is not None and near.estimate.log_weights is not None
+        near = self._runs[min(searched, key=lambda other: abs(other - position))]
+        assert near.search and near.sampling and near.estimate
         before = np.linalg.norm(near.search.design_points, axis=1)
-        directions = np.array(near.search.design_points) / before[:, None]
-        reaches = before + _FURTHER
-        shares = yield from tolerantly(first_failures(directions * reaches[:, None], 0, bisections=_BISECTIONS))
-        distances = shares * reaches
-        points, log_weights = near.estimate.failures, near.estimate.log_weights
-        owners = np.argmax(points @ directions.T - before, axis=1)
-        weights = normalize(log_weights) * np.exp(log_ndtr(-distances) - log_ndtr(-before))[owners]
-        if distances.min() < _NEAREST or not weights.sum() > 0:
+        directions, reaches = np.array(near.search.design_points) / before[:, None], before + settings.further
+        shares = yield from tolerantly(first_failures(directions * reaches[:, None], 0, bisections=settings.bisections))
+        distances, found = shares * reaches, near.sampling.proposal.failures()
+        owners = np.argmax(found.points @ directions.T - before, axis=1)
+        weights = found.weights * np.exp(log_ndtr(-distances) - log_ndtr(-before))[owners]
+        if distances.min() < settings.nearest or not weights.sum() > 0:
             return None
 
-        guess = Estimate(min(near.estimate.probability * float(weights.sum()), _COMMON))
-        search = DesignPointSearch(guess, 0, self._family.shape_at(position), self._rng, trace)
-        search.design_points = [
-            distance * one for distance, one in zip(distances, directions, strict=True) if distance < np.inf
-        ]
+        guess = Estimate(min(near.estimate.probability * float(weights.sum()), settings.common))
+        search = DesignPointSearch(guess, 0, context.shape, context.rng, context.trace)
+        search.design_points = list(distances[distances < np.inf, None] * directions[distances < np.inf])
         search.subspace = copy.copy(near.search.subspace)
-        yield from search.run(count=_SCOUTS)
-        rows = self._rng.permutation(np.flatnonzero(weights))[:_CARRIED_FAILURES]
-        proposal = MixtureProposal(search, self._rng)
-        proposal.remember(
-            points[rows] + (distances - before)[owners[rows], None] * directions[owners[rows]], weights[rows]
-        )
+        yield from search.run(count=settings.exploration_points)
+        rows = context.rng.permutation(np.flatnonzero(weights))[: settings.carried_failures]
+        moves = (distances - before)[owners[rows], None] * directions[owners[rows]]
+        proposal = MixtureProposal(search, context.rng)
+        proposal.remember(found.points[rows] + moves, weights[rows])
         return proposal if search.is_complete else None
 
     def _shared(self, position: float) -> Estimate | None:
-        """From the samples of all stations, if their searches for failure regions hold for this event too."""
-        count = sum(map(len, self._kept.values()))
-        station = self._stations.get(position)
-        if not count or (station is not None and station.rounds is None):
+        """From the fresh samples of all runs, if their searches for failure regions hold for this event too."""
+        fresh = {other: run.sampling.fresh for other, run in self._runs.items() if run.sampling and run.sampling.fresh}
+        draws = [(other, draw) for other, sample in fresh.items() for draw in sample.draws]
+        if not draws or (position in self._runs and position not in fresh):
             return None
-        if self._pooled is None or self._pooled.batch_count != count:
-            self._pooled = Pooled(self._kept, self._family)
-        shared = self._pooled.estimate(position)
-        checked = [other for other, one in self._stations.items() if one.rounds]
-        if not (shared.probability > 0 and checked):
+        draws += self._added
+        if self._shared_samples is None or self._shared_samples[0] != [id(draw) for _, draw in draws]:
+            self._shared_samples = [id(draw) for _, draw in draws], SharedSamples(draws, self.family)
+        shared = self._shared_samples[1].estimate(position)
+        if not shared.probability > 0:
             return None
-        # Thresholds nest, so a region that matters between two stations has shown at one of them.
-        is_nested = min(checked) <= position <= max(checked) or shared.probability > _COMMON / _SERVED
-        is_covered = (is_nested and not self._family.is_varied) or self._serving(position, shared.probability)
+        # Thresholds nest, so a region that matters between two runs has shown at one of them.
+        is_nested = min(fresh) <= position <= max(fresh) or self._is_common(shared)
+        is_covered = (is_nested and not self.family.is_varied) or self._best_serving(position, shared) is not None
         return shared if is_covered else None
 
-    def _serving(self, position: float, probability: float) -> list[float]:
-        """The stations whose densities suit that event, the best first."""
-        misfits = {}
-        for other, station in self._stations.items():
-            if station.rounds and station.rounds.density and station.estimate.failures is not None:
-                failures, gap = (
-                    station.estimate.failures[:_FEWEST_ADDED],
-                    math.log(probability / station.estimate.probability),
-                )
-                moved, _ = self._family.rebased(self._family.lifted(failures, other), position)
-                if abs(gap) <= math.log(_SERVED) and np.median(np.linalg.norm(moved - failures, axis=1)) <= _NEAREST:
+    def _is_common(self, estimate: Estimate) -> bool:
+        return estimate.probability > self._settings.common / self._settings.served
+
+    def _best_serving(self, position: float, shared: Estimate) -> float | None:
+        """The position of the run whose density suits that event best, if any does."""
+        family, settings, misfits = self.family, self._settings, {}
+        for other, run in self._runs.items():
+            if run.sampling and run.sampling.fresh and run.estimate and run.estimate.failures is not None:
+                failures = run.estimate.failures[: settings.fewest_added]
+                moved, _ = family.rebased(family.event(other).lifted(failures), position)
+                is_near = np.median(np.linalg.norm(moved - failures, axis=1)) <= settings.nearest
+                gap = math.log(shared.probability / run.estimate.probability)
+                if is_near and abs(gap) <= math.log(settings.served):
                     misfits[other] = max(2 * gap, -gap)  # that of a rarer event has few samples at this one's edge
-        return sorted(misfits, key=misfits.__getitem__)
+        return min(misfits, key=misfits.__getitem__, default=None)
 
     def _add_samples(self, position: float, shared: Estimate, rel_error: float) -> Asking[bool]:
         """Returns whether there is a density to draw them from."""
-        density: Density | None = self._prior
-        if serving := self._serving(position, shared.probability):
-            position, rounds = serving[0], self._stations[serving[0]].rounds
-            density = rounds.density if rounds else None
-        if density is None or not (serving or shared.probability > _COMMON / _SERVED):
+        density, settings = self._prior, self._settings
+        if (serving := self._best_serving(position, shared)) is not None:
+            sampling = self._runs[serving].sampling
+            assert sampling and sampling.fresh
+            position, density = serving, sampling.fresh.density
+        elif not self._is_common(shared):
             return False
-        points = density.sample(
-            max(round(_USUAL_VARIANCE * (rel_error**-2 - shared.cov**-2)), _FEWEST_ADDED), self._rng
-        )
-        values = yield from self._family.at(position, _solved(points))
-        self._kept.setdefault(position, []).append(Batch(density, points, values))
+        count = max(round(settings.usual_variance * (rel_error**-2 - shared.cov**-2)), settings.fewest_added)
+        sampler = MultilevelSampler([0], self.family.shape_at(position), self._context.rng)
+        self._added.append((position, (yield from self.family.at(position, sampler.draw(density, count, True)))))
         return True
-
-
-def _solved(points: Floats) -> Asking[Floats]:
-    return (yield Request(points, 0))

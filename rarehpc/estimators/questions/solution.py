@@ -1,7 +1,7 @@
 """Steps towards the value that gives a target, and what to conclude where they end."""
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,12 +10,25 @@ from rarehpc.estimators.questions.crossing import Crossing, beta_of, crossings
 from rarehpc.estimators.questions.family import Family
 from rarehpc.estimators.questions.options import SolveOptions
 
-SCAN = np.linspace(-1, 1, 9).tolist()
-SCAN_SAMPLES = 200
-CLOSE = 0.05  # in beta; from here, an error of the slope matters little
-LONGEST_STEP = 1.0  # in beta
-FOR_SLOPE = 0.35  # in beta, to a second event
-MOST_STEPS = 10
+
+@dataclass(frozen=True)
+class StepSettings:
+    """Distances are in beta."""
+
+    scan: tuple[float, ...] = tuple(np.linspace(-1, 1, 9).tolist())  # positions
+    scan_samples: int = 200
+    below_target: float = 1e-3  # a scan need not know how much rarer an event is than this share of the target
+    fits_between_scans: int = 3  # of a surrogate; a scan costs more than a fit
+    close: float = 0.05  # from here, an error of the slope matters little
+    longest_step: float = 1.0
+    most_steps: int = 10
+    rough_cov: float = 0.15  # of a step on the way
+    for_slope: float = 0.35  # to a second event
+    slope_candidates: int = 20_000
+    uneven: float = 3.0  # the factor between two slopes that shows a step in g
+
+
+STEPS = StepSettings()
 
 
 def options_of(family: Family) -> SolveOptions:
@@ -25,7 +38,7 @@ def options_of(family: Family) -> SolveOptions:
 
 def stepped(options: SolveOptions, position: float, probability: float, slope: float, within: Crossing) -> float:
     """Newton's step towards the target. It may leave the scan's bracket a little, since that is rough."""
-    gap = float(np.clip(options.beta - beta_of(probability), -LONGEST_STEP, LONGEST_STEP))
+    gap = float(np.clip(options.beta - beta_of(probability), -STEPS.longest_step, STEPS.longest_step))
     room = (within.high - within.low) / 2
     step = gap / slope if abs(slope) > 0 else 0.0
     return float(np.clip(np.clip(position + step, within.low - room, within.high + room), *options.limits))
@@ -58,7 +71,7 @@ def concluded(
     if solution is not None and estimate.points[-1].kind == "solution":
         position, low, high = options.solution(solution)
         holds_target = solution.estimate.interval[0] <= options.target <= solution.estimate.interval[1]
-        is_close = abs(beta_of(solution.estimate.probability) - options.beta) <= 4 * CLOSE
+        is_close = abs(beta_of(solution.estimate.probability) - options.beta) <= 4 * STEPS.close
         is_in_range = low <= highest and high >= lowest and (bool(found) or lowest <= position <= highest)
         if holds_target or (is_in_range and (is_close or is_cut_short)):
             if low < lowest or high > highest:

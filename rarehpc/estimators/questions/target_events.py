@@ -1,145 +1,143 @@
-"""Learning around an event that follows the target as the regression changes."""
+"""Learning around an event that follows the target as the surrogate changes."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-from numpy.random import Generator
 
 from rarehpc.estimators.active_learning.candidates import Candidates
-from rarehpc.estimators.active_learning.events import Event
-from rarehpc.estimators.active_learning.pooled_estimate import PooledEstimate, unaudited
-from rarehpc.estimators.budget import Budget
-from rarehpc.estimators.protocol import Estimate, Point, Trace, answered
+from rarehpc.estimators.active_learning.event_sets import EventSet, Knowledge, TrackedEvent
+from rarehpc.estimators.budget import Context
+from rarehpc.estimators.protocol import Estimate, Point, answered
 from rarehpc.estimators.questions.crossing import Crossing, beta_of, crossings, nearest, quantile
 from rarehpc.estimators.questions.family import Family
-from rarehpc.estimators.questions.family_loop import FamilyLoop
-from rarehpc.estimators.questions.solution import (
-    CLOSE,
-    FOR_SLOPE,
-    LONGEST_STEP,
-    MOST_STEPS,
-    SCAN,
-    SCAN_SAMPLES,
-    options_of,
-    standing,
-    stepped,
-)
-
-_SLOPE_SAMPLES = 20_000
-_SCAN_EVERY = 3  # fits
+from rarehpc.estimators.questions.solution import STEPS, StepSettings, concluded, options_of, standing, stepped
 
 
-class TargetLoop(FamilyLoop):
-    def __init__(self, family: Family, budget: Budget, rng: Generator, trace: Trace) -> None:
-        super().__init__(family, budget, rng, trace, centre=0.0)
+class TargetEvents(EventSet):
+    def __init__(self, family: Family, context: Context, settings: StepSettings = STEPS) -> None:
+        self._family, self._context, self._settings = family, context, settings
         self._options = options_of(family)
-        self._scanned = list(map(self._event, SCAN)) if family.is_varied else []
-        self.focus, self._slope = self._event(0.0), math.nan
+        self._scanned = [TrackedEvent(family.event(one), context.rng) for one in settings.scan if family.is_varied]
+        self.focus = TrackedEvent(family.event(0.0), context.rng)
+        self.events, self.centre, self.first_designs = [self.focus], 0.0, family.first_designs
         self._crossing = Crossing(math.nan, math.nan, math.nan, math.nan)
+        self._slope = math.nan  # of beta, by the position
+        self._updates = 0
 
-    @property
-    def scan(self) -> list[Point]:
-        """The surrogate's word, with the interval of an estimate that is not audited."""
-        return [Point("scan", event.position, unaudited(event.candidates)) for event in self._scanned]
-
-    @property
-    def solution(self) -> Point:
-        return Point("solution", self.focus.position, self.focus.estimate(), self._slope)
-
-    def answer(self) -> Estimate:
-        return standing(self.scan, self.solution)
-
-    def _search_regions(self) -> dict[Event, float]:
-        is_thorough, focus = self._surprise > 2, self.focus
-        if is_thorough or len(self._plan.states) % _SCAN_EVERY == 0:
-            self._rescan()
-        if focus.pooled.solves and self._is_close():
-            focus.search(is_thorough)
+    def update(self, knowledge: Knowledge, rel_error: float, is_thorough: bool) -> dict[TrackedEvent, float]:
+        focus, target, crossing = self.focus, self._options.target, self._crossing
+        if is_thorough or self._updates % self._settings.fits_between_scans == 0:
+            crossing = self._scan_again(knowledge)
+        self._updates += 1
+        if focus.pooled and self._is_close():
+            focus.update(knowledge, is_thorough)
         else:
-            self._follow(is_thorough)
-        focus.plan(self._budget.rel_error)
+            self._follow(knowledge, is_thorough)
+        if abs((focus.event.threshold - self.centre) * self._slope) > self._settings.close:
+            self.centre = focus.event.threshold
+        wish = float(focus.solves_wanted(rel_error, [1.0])[0]) + 1 if focus.is_in_reach else 1.0
         # Of the scan, only events that may lie on either side of the target, away from the crossing, need learning.
-        target, crossing = self._options.target, self._crossing
-        in_doubt = [
-            event
-            for event in self._scanned
-            if event.candidates.probability(-2) < target < event.candidates.probability(2)
-            if not crossing.low <= event.position <= crossing.high
+        uncertain = [
+            tracked
+            for tracked in self._scanned
+            if tracked.candidates.probability(-2) < target < tracked.candidates.probability(2)
+            if not crossing.low <= self._family.position(tracked.event) <= crossing.high
         ]
-        return {focus: focus.wanted + 1} | {event: (focus.wanted + 1) / (4 * len(in_doubt) ** 2) for event in in_doubt}
+        return {focus: wish} | dict.fromkeys(uncertain, wish / (4 * max(len(uncertain), 1) ** 2))
 
-    def _rescan(self) -> None:
-        if self._family.is_varied:
-            for event in self._scanned:
-                event.search(is_thorough=True)
-            found = crossings(self.scan, self._options.target) or [nearest(self.scan, self._options.target)]
-            self._crossing = found[0]
-        else:
-            search = quantile(self._family.dim, self._options.target, 2 * SCAN_SAMPLES, self._rng)
-            found = [answered(search, lambda points: self._surrogate.values(points) + self._training.centre)[0]]
-            self._crossing = found[0]
-        is_tracked = abs(beta_of(self.focus.guess) - self._options.beta) < LONGEST_STEP / 2
-        if not (is_tracked and found[0].low <= self.focus.position <= found[0].high) and not self.focus.pooled.solves:
-            self._move(found[0].position if math.isfinite(found[0].position) else 0.0)
-            self._slope = found[0].slope
-
-    def _follow(self, is_thorough: bool) -> None:
-        """Move the focus to where the surrogate has the target, after the correction that an audit may have found."""
+    def to_correct(self, knowledge: Knowledge, rel_error: float, spends_all: bool) -> list[TrackedEvent]:
         focus = self.focus
-        factor = focus.estimate().probability / focus.guess if focus.pooled.solves and focus.guess > 0 else 1.0
-        for number in range(MOST_STEPS // 2):
-            focus.search(is_thorough and not number)
-            self._slope = self._tangent()
-            position = stepped(self._options, focus.position, factor * focus.guess, self._slope, self._crossing)
-            change = abs((position - focus.position) * self._slope)
-            if not change > CLOSE / 5:
-                break
-            self._move(position)
-            focus.candidates = replace(focus.candidates, margins=focus.margins(focus.candidates.points))
-            if change < FOR_SLOPE / 2:
-                break
-        if not self._family.is_varied and abs(focus.threshold * self._slope) > CLOSE:
-            self._training.recentre(focus.position)
-            self._surrogate.refit()
-            focus.search(is_thorough=False)
+        if not focus.pooled:
+            self._scan_again(knowledge)
+            self._follow(knowledge, is_thorough=False)
+        count, predicted = self._settings.slope_candidates, knowledge.predicted(focus.event)
+        self._slope = self._tangent(
+            knowledge, Candidates.draw(focus.importance.density, count, predicted, self._context.rng)
+        )
+        return [focus]
 
-    def _move(self, position: float) -> None:
-        self.focus.position, self.focus.pooled = float(np.clip(position, *self._options.limits)), PooledEstimate()
+    def has_failures(self, knowledge: Knowledge) -> bool:
+        """An event that is out of reach shows that there is no solution, and needs none."""
+        return super().has_failures(knowledge) or not self.focus.is_in_reach
 
-    def _tangent(self, candidates: Candidates | None = None) -> float:
-        """Of beta, from the same samples a little to each side."""
-        candidates, position = candidates or self.focus.candidates, self.focus.position
-        if not (abs(self._slope) > 0 and candidates.probability() > 0):
-            return self._crossing.slope
-        step = min(FOR_SLOPE / 2 / abs(self._slope), 0.25 if self._family.is_varied else math.inf)
-        sides = np.clip([position - step, position + step], *self._options.limits).tolist()
-        betas = [
-            beta_of(replace(candidates, margins=self._event(side).margins(candidates.points)).probability())
-            for side in sides
-        ]
-        return (betas[1] - betas[0]) / (sides[1] - sides[0])
-
-    def _is_close(self) -> bool:
-        """Whether the audited event is as near to the solution as the range or its own error allow."""
-        found, options, position = self.focus.estimate(), self._options, self.focus.position
-        gaps = [beta_of(end) - options.beta for end in found.interval]
-        is_stuck = stepped(options, position, found.probability, self._slope, self._crossing) == position
-        has_no_crossing = self._family.is_varied and not crossings(self.scan, options.target)
-        return is_stuck or has_no_crossing or (min(gaps) < CLOSE and max(gaps) > -CLOSE)
-
-    def _audit_cost(self) -> float:
-        return self.focus.wanted
-
-    def _to_audit(self) -> Sequence[Event]:
-        if not self.focus.pooled.solves:
-            self._rescan()
-            self._follow(is_thorough=False)
-        self._slope = self._tangent(Candidates.draw(self.focus.density, _SLOPE_SAMPLES, self.focus, self._rng))
-        return [self.focus]
-
-    def _worst_cov(self) -> float:
+    def worst_cov(self) -> float:
         if not self.focus.is_in_reach:
             return 0.0
-        return self.focus.estimate().cov if self._is_close() and not self.focus.pooled.is_contradicted else math.inf
+        return self.focus.cov if self._is_close() else math.inf
+
+    def answer(self) -> Estimate:
+        return standing(self._scan, self._solution)
+
+    def conclude(self, is_accurate: bool) -> Estimate:
+        return concluded(self._family, self._scan, self._solution, self._context.trace, is_cut_short=not is_accurate)
+
+    @property
+    def _position(self) -> float:
+        return self._family.position(self.focus.event)
+
+    @property
+    def _scan(self) -> list[Point]:
+        """The surrogate's word."""
+        return [Point("scan", self._family.position(tracked.event), tracked.estimate()) for tracked in self._scanned]
+
+    @property
+    def _solution(self) -> Point:
+        return self._family.point("solution", self._position, self.focus.estimate(), self._slope)
+
+    def _scan_again(self, knowledge: Knowledge) -> Crossing:
+        options, settings = self._options, self._settings
+        if self._family.is_varied:
+            for tracked in self._scanned:
+                tracked.update(knowledge, is_thorough=True)
+            crossing = (crossings(self._scan, options.target) or [nearest(self._scan, options.target)])[0]
+        else:
+            search = quantile(self._family.dim, options.target, 2 * settings.scan_samples, self._context.rng)
+            crossing, _ = answered(search, knowledge.surrogate.values)
+        is_near = abs(beta_of(self.focus.candidates.probability()) - options.beta) < settings.longest_step / 2
+        if not (is_near and crossing.low <= self._position <= crossing.high) and not self.focus.pooled:
+            self._move(crossing.position if math.isfinite(crossing.position) else 0.0)
+            self._slope = crossing.slope
+        self._crossing = crossing
+        return crossing
+
+    def _follow(self, knowledge: Knowledge, is_thorough: bool) -> None:
+        """Move the focus to where the surrogate has the target, after the correction that solves may have found."""
+        focus, settings, guess = self.focus, self._settings, self.focus.candidates.probability()
+        factor = focus.estimate().probability / guess if focus.pooled and guess > 0 else 1.0
+        for number in range(settings.most_steps // 2):
+            focus.update(knowledge, is_thorough and not number)
+            self._slope = self._tangent(knowledge, focus.candidates)
+            probability = factor * focus.candidates.probability()
+            position = stepped(self._options, self._position, probability, self._slope, self._crossing)
+            change = abs((position - self._position) * self._slope)
+            if not change > settings.close / 5:
+                break
+            self._move(position)
+            focus.candidates = self._moved(knowledge, focus.candidates, self._position)
+            if change < settings.for_slope / 2:
+                break
+
+    def _move(self, position: float) -> None:
+        self.focus.event = self._family.event(float(np.clip(position, *self._options.limits)))
+        self.focus.pooled = None
+
+    def _moved(self, knowledge: Knowledge, candidates: Candidates, position: float) -> Candidates:
+        return replace(candidates, margins=knowledge.predicted(self._family.event(position)).margins(candidates.points))
+
+    def _tangent(self, knowledge: Knowledge, candidates: Candidates) -> float:
+        """Of beta, from the same candidates a little to each side."""
+        if not (abs(self._slope) > 0 and candidates.probability() > 0):
+            return self._crossing.slope
+        step = min(self._settings.for_slope / 2 / abs(self._slope), 0.25 if self._family.is_varied else math.inf)
+        low, high = np.clip([self._position - step, self._position + step], *self._options.limits).tolist()
+        below, above = (beta_of(self._moved(knowledge, candidates, side).probability()) for side in (low, high))
+        return (above - below) / (high - low)
+
+    def _is_close(self) -> bool:
+        """Whether the corrected event is as near to the solution as the range or its own error allow."""
+        found, options, close = self.focus.estimate(), self._options, self._settings.close
+        gaps = [beta_of(end) - options.beta for end in found.interval]
+        is_stuck = stepped(options, self._position, found.probability, self._slope, self._crossing) == self._position
+        has_no_crossing = self._family.is_varied and not crossings(self._scan, options.target)
+        return is_stuck or has_no_crossing or (min(gaps) < close and max(gaps) > -close)

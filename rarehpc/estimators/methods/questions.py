@@ -1,0 +1,50 @@
+"""The recipes of `curve` and `solve_for`: with the parts of `auto` and one surrogate, or else event by event."""
+
+from collections.abc import Callable
+from functools import partial
+
+from numpy.random import Generator
+
+from rarehpc.estimators.active_learning.loop import ActiveLearningLoop
+from rarehpc.estimators.active_learning.solving import starting_set
+from rarehpc.estimators.active_learning.stopping import Decision
+from rarehpc.estimators.budget import Budget, Context
+from rarehpc.estimators.importance.stratified import by_states
+from rarehpc.estimators.methods.auto import can_learn, check_known_solves, learning_parts, within_stratum
+from rarehpc.estimators.protocol import Estimation, Trace
+from rarehpc.estimators.questions.curve import CurveEvents, sampled_curve
+from rarehpc.estimators.questions.family import Family
+from rarehpc.estimators.questions.options import Question
+from rarehpc.estimators.questions.sampled_family import SampledFamily
+from rarehpc.estimators.questions.solve_for import sampled_solution
+from rarehpc.estimators.questions.target_events import TargetEvents
+from rarehpc.model.problem import Shape
+
+Events = type[CurveEvents] | type[TargetEvents]
+Sampling = Callable[[SampledFamily, Context], Estimation]
+
+
+def _ask(
+    events: Events, sampling: Sampling, shape: Shape, question: Question, rng: Generator, trace: Trace
+) -> Estimation:
+    yield from check_known_solves(shape, question, trace)
+    family = Family(shape, question)
+    context = Context(family.whole, Budget(question, trace.past), rng, trace)
+    return (yield from context.charging(family.on_finest(_either(events, sampling, family, context)), advises=False))
+
+
+def _either(kind: Events, sampling: Sampling, family: Family, context: Context) -> Estimation:
+    shape, question, past = family.whole, family.question, context.trace.past
+    if question.learns(shape) and can_learn(context, fewest_calls=20) and not shape.steps:
+        events = kind(family, context)
+        training = starting_set(shape, family.usable(past.known), family.usable(past.paid), events.centre)
+        loop = ActiveLearningLoop(events, training, learning_parts(shape, [0], question, may_classify=False), context)
+        yield from loop.solve_initial_design()
+        if (yield from loop.run()) is Decision.FINISH:
+            return loop.conclude()
+        context.trace.step("stop learning", solves=context.budget.spent)
+    return (yield from sampling(SampledFamily(family, partial(by_states, within_stratum), context), context))
+
+
+curve = partial(_ask, CurveEvents, sampled_curve)
+solve_for = partial(_ask, TargetEvents, sampled_solution)

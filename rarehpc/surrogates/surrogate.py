@@ -1,0 +1,171 @@
+"""What the solves so far say about the outputs on the finest level, and how far that can be trusted.
+
+With levels, one model is of the first level, and one of the gap from each coarse level to the finest (Kennedy and
+O'Hagan, "Predicting the output from a complex computer code when fast approximations are available"). In *phase* 0
+nothing has been solved at a point. In phase k it has been solved on the k-th of the levels.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from itertools import zip_longest
+
+import numpy as np
+
+from rarehpc.arrays import Floats, Indices
+from rarehpc.model.problem import Shape
+from rarehpc.surrogates.calibration import Calibration
+from rarehpc.surrogates.classification import is_pass_or_fail
+from rarehpc.surrogates.features import FeatureRows, Features
+from rarehpc.surrogates.model import Data, Model, Prediction, Regressor
+from rarehpc.surrogates.regression import GaussianRegressor, most_for_tuning
+from rarehpc.surrogates.training_set import TrainingSet, combined, deciding
+
+
+@dataclass(frozen=True)
+class FittedSurrogate:
+    shape: Shape
+    levels: list[int]
+    features: Features
+    calibrations: list[Calibration]  # of each model
+    models: Sequence[Model] = ()  # of the first level, and of each gap
+    rows: Indices = field(default_factory=lambda: np.empty(0, np.intp))  # that the first model is fitted to
+    outliers: frozenset[int] = frozenset()  # far failures that it would have passed over as noise
+    infinite: frozenset[int] = frozenset()  # infinite values whose signs it would have got wrong
+
+    @property
+    def first(self) -> Model:
+        return self.models[0]
+
+    @property
+    def noises(self) -> Floats:
+        return np.hypot(self.first.noises, self.models[1].noises if len(self.models) > 1 else 0)
+
+    def warped(self, threshold: float) -> Floats:
+        return self.first.warped(np.full((1, len(self.first.noises)), threshold))
+
+    def predict(self, points: Floats) -> Iterator[list[Prediction]]:
+        """Block by block, for each phase. Those past the first suppose that the solves will come out as predicted."""
+        for block in self._blocks(points):
+            first, *gaps = (self._calibrated(number, block) for number in range(len(self.models)))
+            if gaps:
+                first = Prediction(first.means + gaps[0].means, np.hypot(first.deviations, gaps[0].deviations))
+            yield [first, *(Prediction(first.means, gap.deviations) for gap in gaps)]
+
+    def predict_after(self, phase: int, points: Floats, outputs: Floats) -> Prediction:
+        """Once the points have these outputs on the coarse level of that phase."""
+        gap = self._calibrated(phase, self.features(points))
+        return Prediction(self.first.warped(outputs) + gap.means, gap.deviations)
+
+    def values(self, points: Floats) -> Floats:
+        """The predicted g, on the first level."""
+        means = np.vstack([self.first.predict(block).means for block in self._blocks(points)])
+        return combined(self.shape, self.first.unwarped(means))
+
+    def tested(self, training: TrainingSet, rows: Indices) -> tuple["FittedSurrogate", float]:
+        """Calibrated on new solves; and their largest standardised residual, as a root mean square of one model."""
+        calibrations, largest = list(self.calibrations), 1.0
+        outputs = training.outputs[self.levels[0]][rows]
+        gaps = [_gap(self.first, training, level, self.levels[-1])[rows] for level in self.levels[:-1]]
+        for number, (model, actual) in enumerate(zip(self.models, [outputs, *gaps], strict=True)):
+            if not (usable := np.isfinite(actual).all(axis=1)).any():
+                continue
+            predicted = model.predict(self.features(training.points[rows[usable]]))
+            misses = actual[usable] - predicted.means if number else model.residuals(actual[usable], predicted.means)
+            decisive = np.arange(len(misses)), deciding(self.shape, self.first.warped(outputs[usable]))
+            calibrations[number], size = calibrations[number].after((misses / predicted.deviations)[decisive])
+            largest = max(largest, size)
+        return replace(self, calibrations=calibrations), largest
+
+    def _calibrated(self, number: int, points: FeatureRows) -> Prediction:
+        prediction = self.models[number].predict(points)
+        return Prediction(prediction.means, self.calibrations[number].factor * prediction.deviations)
+
+    def _blocks(self, points: Floats) -> Iterator[FeatureRows]:
+        size = max(2**16 // len(self.rows), 512)  # a block of covariances then stays in the cache
+        return (self.features(points[start : start + size]) for start in range(0, len(points), size))
+
+
+@dataclass(frozen=True)
+class Surrogate:
+    """How to fit. With a `classifier`, a g that has only two values gets that in place of the `regressor`."""
+
+    levels: list[int]
+    features: Features
+    regressor: Regressor
+    classifier: Regressor | None = None
+    fewest_finite: int = 5  # values that a fit needs; with fewer, it takes the infinite ones too
+    outlier_residual: float = 5.0  # times the median one at the far points
+
+    def fit(
+        self, training: TrainingSet, centre: float = 0.0, previous: FittedSurrogate | None = None
+    ) -> FittedSurrogate:
+        """Failure is decided near g = `centre`. The `previous` fit hands on its calibration and its warm start."""
+        features = self.features.along(training.gradients)
+        fitted = previous or FittedSurrogate(training.shape, self.levels, features, [Calibration()] * len(self.levels))
+        gaps_before = fitted.models[1:]
+        fitted = self._fit_first(training, centre, replace(fitted, features=features))
+        models = [fitted.first]
+        for level, before in zip_longest(self.levels[:-1], gaps_before):
+            gaps = _gap(fitted.first, training, level, self.levels[-1])
+            rows = _most_telling(training, np.isfinite(gaps).all(axis=1), fitted.outliers)
+            models.append(
+                GaussianRegressor(is_warped=False)(Data(features, features(training.points[rows]), gaps[rows]), before)
+            )
+        return replace(fitted, models=models)
+
+    def _fit_first(self, training: TrainingSet, centre: float, fitted: FittedSurrogate) -> FittedSurrogate:
+        level = self.levels[0]
+        outputs, is_solved, fails = training.outputs[level], training.has(level), training.g(level) <= centre
+
+        def fit_to(rows: Indices, regressor: Regressor, before: FittedSurrogate) -> FittedSurrogate:
+            points = before.features(training.points[rows])
+            points = replace(points, remoteness=points.remoteness * ~np.isin(rows, list(before.outliers)))
+            model = regressor(Data(before.features, points, outputs[rows], centre), next(iter(before.models), None))
+            return replace(before, models=[model], rows=rows)
+
+        if self.classifier and is_pass_or_fail(outputs[is_solved]):
+            rows = _most_telling(training, is_solved, fitted.outliers)
+            if is_pass_or_fail(outputs[rows]):
+                return fit_to(rows, self.classifier, fitted)
+        # An infinite g would be a cliff to a regression, so it is left out as long as its sign comes out right.
+        is_used = np.isfinite(outputs).all(axis=1)
+        is_used = is_solved if is_used.sum() < self.fewest_finite else is_used
+        while True:
+            is_used[list(fitted.infinite)] = True
+            fitted = fit_to(_most_telling(training, is_used, fitted.outliers), self.regressor, fitted)
+            left_out = np.flatnonzero(is_solved & ~is_used)
+            if len(left_out):
+                left_out = left_out[(fitted.values(training.points[left_out]) <= centre) != fails[left_out]]
+            outliers = fitted.outliers | self._outliers(fitted, training, centre)
+            if outliers == fitted.outliers and not len(left_out):
+                return fitted
+            fitted = replace(fitted, outliers=outliers, infinite=fitted.infinite | set(left_out.tolist()))
+
+    def _outliers(self, fitted: FittedSurrogate, training: TrainingSet, centre: float) -> set[int]:
+        """Far points that failed, though the model calls them safe. They may not be passed over as noise."""
+        rows, points = fitted.rows, fitted.features(training.points[fitted.rows])
+        if not (is_far := points.remoteness > 1).any():
+            return set()
+        predicted, actual = (
+            combined(training.shape, warped - fitted.warped(centre))
+            for warped in (
+                fitted.first.predict(points).means,
+                fitted.first.warped(training.outputs[self.levels[0]][rows]),
+            )
+        )
+        is_large = predicted - actual > self.outlier_residual * np.median(np.abs(predicted - actual)[is_far])
+        return set(rows[is_far & is_large & (actual <= 0) & (predicted > 0)].tolist())
+
+
+def _gap(first: Model, training: TrainingSet, level: int, finest: int) -> Floats:
+    with np.errstate(invalid="ignore"):
+        return first.warped(training.outputs[finest]) - first.warped(training.outputs[level])
+
+
+def _most_telling(training: TrainingSet, is_usable: np.ndarray, outliers: frozenset[int]) -> Indices:
+    """The outliers, then some of the design, then the latest. The cost of a fit grows with the cube of its solves."""
+    dim = training.shape.dim
+    rows = np.setdiff1d(np.flatnonzero(is_usable), list(training.aside)).astype(int)[::-1]
+    design = rows[training.spreads[rows] > 0][: most_for_tuning(dim) // 3]
+    ranks = np.where(np.isin(rows, list(outliers)), 0, np.where(np.isin(rows, design), 1, 2))
+    return rows[np.argsort(ranks, kind="stable")][: int(np.clip(5 * dim, 600, 1500))]
