@@ -18,7 +18,8 @@ from timing import best_times, report
 
 import rarehpc as rh
 from rarehpc.surrogates.features import Features
-from rarehpc.surrogates.regression import Regression
+from rarehpc.surrogates.model import Data
+from rarehpc.surrogates.regression import GaussianRegressor
 
 
 def peer(task: str, problem: rh.Problem, seed: int) -> dict[str, Any]:
@@ -42,8 +43,7 @@ def ours(problem: rh.Problem, seed: int) -> dict[str, Any]:
 
 def fit_and_predict(problem: rh.Problem) -> None:
     points, features = np.random.default_rng(0).standard_normal((10_110, problem.dim)), Features(problem.dim, None)
-    regression = Regression()
-    regression.fit(features, features(points[:110]), problem.evaluate(points[:110])[:, None], 110)
+    regression = GaussianRegressor()(Data(features, features(points[:110]), problem.evaluate(points[:110])[:, None]))
     regression.predict(features(points[110:]))
 
 

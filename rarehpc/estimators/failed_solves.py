@@ -15,7 +15,7 @@ from scipy.special import ndtr, ndtri
 from rarehpc.arrays import Floats
 from rarehpc.errors import ModelError
 from rarehpc.estimators.call_limit import CallLimit
-from rarehpc.estimators.protocol import Asking, Estimate, Estimation, Request, Trace
+from rarehpc.estimators.protocol import Asking, Estimate, Estimation, Request, Trace, relay
 from rarehpc.estimators.uncertainty import Z95
 from rarehpc.model.problem import Shape
 from rarehpc.sampling.density import distinct_rows, squared_norms
@@ -63,12 +63,7 @@ class FailedSolves:
 
     def watch(self, estimator: Estimation, stand_in: float = -math.inf) -> Estimation:
         """The estimator, with `stand_in` for g wherever the model fails."""
-        try:
-            request = next(estimator)
-            while True:
-                request = estimator.send((yield from self._answer(request, stand_in)))
-        except StopIteration as end:
-            return end.value
+        return relay(estimator, lambda request: self._answer(request, stand_in))
 
     def conclude(
         self, estimate: Estimate, call_limit: CallLimit, as_safe: Callable[[], Estimation] | None

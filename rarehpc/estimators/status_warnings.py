@@ -1,9 +1,9 @@
 """The warning that a run gets from how it ended, with advice that suits its method and options."""
 
-from rarehpc.estimators.active_learning.loop import MOST_INPUTS
 from rarehpc.estimators.auto_options import AutoOptions
 from rarehpc.estimators.importance.final_sample import AdaptiveOptions
 from rarehpc.estimators.methods import Method
+from rarehpc.estimators.methods.auto import RECIPE
 from rarehpc.estimators.methods.mc import MonteCarloOptions
 from rarehpc.estimators.protocol import Options
 from rarehpc.estimators.questions.options import Question
@@ -53,7 +53,7 @@ def to_lower_cov(options: Options) -> str:
 
 def could_learn(method: Method, shape: Shape) -> bool:
     """Whether the run does not learn, and would with `learn=True`."""
-    is_too_wide = shape.dim > MOST_INPUTS and not shape.has_gradient[-1]
+    is_too_wide = shape.dim > RECIPE.most_inputs and not shape.has_gradient[-1]
     has_states = isinstance(method.options, Question) and bool(shape.steps)
     return not (method.learns(shape) or is_too_wide or has_states)
 

@@ -8,7 +8,8 @@ import rarehpc as rh
 from rarehpc.surrogates.features import Features
 from rarehpc.surrogates.gaussian_process import GaussianProcess
 from rarehpc.surrogates.input_table import tabulated
-from rarehpc.surrogates.regression import Regression
+from rarehpc.surrogates.model import Data
+from rarehpc.surrogates.regression import GaussianRegressor
 from rarehpc.surrogates.tuning import Tuning
 from rarehpc.surrogates.warp import Warp
 
@@ -17,9 +18,7 @@ INPUTS = {"a": stats.gamma(3), "limit": 2.0, "b": stats.gumbel_r(5), "c": stats.
 
 def fitted(g, count, dim=3, to_physical=None):
     points, features = np.random.default_rng(0).standard_normal((count, dim)), Features(dim, to_physical)
-    regression = Regression()
-    regression.fit(features, features(points), g(points).reshape(count, -1), count)
-    return regression, features
+    return GaussianRegressor()(Data(features, features(points), g(points).reshape(count, -1))), features
 
 
 @given(st.sampled_from([-1, 1]), st.floats(-25, 8), st.floats(-6, 10), st.floats(1e-9, 1e9))

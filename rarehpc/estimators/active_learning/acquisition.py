@@ -30,7 +30,7 @@ class UncertaintyReduction:
         margins = candidates.margins[:, 0]
         at_risk = candidates.ratios * ndtr(-np.abs(margins) / self.widened)
         # Where hardly a sign is uncertain, the nearest to it are the best test.
-        at_risk += 1e-3 * max(at_risk.mean(), 1e-6 * candidates.probability(2), 1e-300) / (1 + margins**2)
+        at_risk += 1e-3 * max(at_risk.mean(), 1e-6 * candidates.probability(2), 1e-200) / (1 + margins**2)
         at_risk = np.maximum(at_risk, 1e-300)
         keys = rng.exponential(size=len(candidates)) / at_risk  # a weighted draw without replacement
         rows = np.argsort(keys)[: max(self.shortlist, 4 * count)]

@@ -1,51 +1,90 @@
-"""The audit is unbiased, and its variance not too small, whatever the surrogate believes."""
+"""The corrected estimate is unbiased, and its variance not too small, whatever the surrogate believes."""
 
 import numpy as np
 import pytest
 from scipy import stats
 
 import rarehpc as rh
+from learning_parts import context_of, knowledge_of, plane, solved_by, state
 from rarehpc.estimators.active_learning.candidates import Candidates
-from rarehpc.estimators.active_learning.correction import audit
-from rarehpc.estimators.active_learning.surrogate import Surrogate
-from rarehpc.estimators.active_learning.training_set import TrainingSet
-from rarehpc.estimators.answers import answer
-from rarehpc.model.problem import shape_of
+from rarehpc.estimators.active_learning.corrected_terms import CorrectedTerms
+from rarehpc.estimators.active_learning.correction import TwoPhaseCorrection
+from rarehpc.estimators.active_learning.event_sets import TrackedEvent
+from rarehpc.estimators.active_learning.events import Event
+from rarehpc.estimators.active_learning.pooled_estimate import PooledEstimate
+from rarehpc.estimators.active_learning.schedule import schedule_for
+from rarehpc.estimators.importance.two_phase import systematic_sample
 from rarehpc.sampling.gaussian import Gaussian
+from rarehpc.sampling.resampling import capped
 from support import hierarchy
 
 
-def answered(asking, problem):
-    try:
-        request = next(asking)
-        while True:
-            request = asking.send(answer(problem, request))
-    except StopIteration as end:
-        return end.value
+def corrected(believed, rng, beta=2.5, solves=60):
+    """Of a plane at `beta`, where the surrogate has it at `believed`."""
+    points = Gaussian(np.array([2.3]), np.eye(1)).sample(1000, rng)
+    terms = CorrectedTerms(Candidates(points, np.exp(2.3**2 / 2 - 2.3 * points[:, 0]), (believed - points) / 0.1))
+    probabilities = capped(terms.priorities(), solves)
+    picked = systematic_sample(probabilities, terms.margins, rng)
+    terms.observe(picked, probabilities, np.where(points[picked, 0] >= beta, -np.inf, np.inf))
+    return terms.conclude(solves, [1.0], is_contradicted=False)
 
 
-@pytest.mark.parametrize(("levels", "counts"), [([2], [60]), ([0, 1, 2], [120, 80, 60])])
-def test_a_surrogate_that_has_learnt_the_wrong_model_is_corrected(levels, counts):
-    problem, rng = hierarchy((2, 3, 4), beta=2.5), np.random.default_rng(0)
-    wrong = rh.Problem(levels=[rh.Level(lambda u: 2.1 - u[:, 0], dim) for dim in (2, 3, 4)])
-    training = TrainingSet(shape_of(problem))
-    surrogate, rows = Surrogate(shape_of(problem), levels, training), training.add(rng.standard_normal((30, 4)))
-    for level in levels:
-        answered(training.solve(rows, level, is_tolerant=False), wrong)
-    surrogate.refit()
-    density = Gaussian(np.array([2.1, 1.2, 0.7, 0.4]), np.eye(4))
-
-    audits = [
-        answered(audit(Candidates.draw(density, 600, surrogate, rng), counts, surrogate, training, rng), problem)
-        for _ in range(150)
-    ]
-
-    estimates = np.array([one.corrected for one in audits])
-    assert stats.norm.sf(2.1) > 2.5 * problem.reference
-    assert abs(estimates.mean() - problem.reference) < 4 * stats.sem(estimates) < 0.5 * problem.reference
+def test_the_probability_and_the_mean_given_failure_are_both_corrected():
+    rng = np.random.default_rng(0)
+    corrections = [corrected(2.3, rng) for _ in range(400)]
+    probabilities = np.array([one.probability for one in corrections])
+    moments = np.array([one.terms.weights @ one.terms.points[:, 0] for one in corrections])
+    assert abs(probabilities.mean() - stats.norm.sf(2.5)) < 4 * stats.sem(probabilities) < 0.1 * stats.norm.sf(2.5)
+    assert abs(moments.mean() - stats.norm.pdf(2.5)) < 4 * stats.sem(moments) < 0.1 * stats.norm.pdf(2.5)
+    np.testing.assert_allclose([one.terms.weights.sum() for one in corrections], probabilities)
     # The stated variance is the larger of two estimates, so it may only err upwards.
-    assert np.mean([one.variance for one in audits]) > estimates.var() - 4 * stats.sem(
-        (estimates - estimates.mean()) ** 2
+    squares = (probabilities - probabilities.mean()) ** 2
+    assert np.mean([one.variance for one in corrections]) > squares.mean() - 4 * stats.sem(squares)
+
+
+def test_estimates_are_pooled_by_precision_unless_they_disagree():
+    rng = np.random.default_rng(0)
+    first, second, other = corrected(2.5, rng), corrected(2.5, rng), corrected(1.5, rng, beta=1.5)
+    pooled = PooledEstimate.of(PooledEstimate.of(None, first), second)
+    assert 1 / pooled.variance == pytest.approx(1 / first.variance + 1 / second.variance)
+    assert (pooled.solves, pooled.terms.weights.sum()) == (120, pytest.approx(pooled.probability))
+    assert PooledEstimate.of(pooled, other).probability == other.probability
+
+
+def run(problem, knowledge, thresholds, seed):
+    context, asked = context_of(problem, seed, max_calls=240), []
+    events = [TrackedEvent(Event(context.shape, threshold), context.rng) for threshold in thresholds]
+    for event in events:
+        event.update(knowledge, is_thorough=True)
+    schedule = schedule_for(context.budget, context.shape.dim, None)
+    _, is_contradicted = solved_by(problem, TwoPhaseCorrection()(events, knowledge, schedule, state(), context), asked)
+    return [event.estimate() for event in events], is_contradicted, asked
+
+
+def test_thresholds_share_their_solves():
+    estimates, is_contradicted, asked = run(plane(3), knowledge_of(plane(3)), [0.0, 0.2, 0.4], seed=0)
+    assert ([len(request.points) for request in asked], is_contradicted) == ([240], False)
+    for estimate, beta in zip(estimates, (3.0, 2.8, 2.6), strict=True):
+        assert abs(estimate.probability / stats.norm.sf(beta) - 1) < 4 * estimate.cov < 0.1
+
+
+def test_a_surrogate_of_levels_that_has_learnt_the_wrong_model_is_contradicted_by_nested_solves():
+    problem = hierarchy((2, 3, 4), beta=2.5)
+    wrong = rh.Problem(levels=[rh.Level(lambda u: 2.1 - u[:, 0], dim, cost=4.0**dim) for dim in (2, 3, 4)])
+    _, is_contradicted, asked = run(problem, knowledge_of(wrong, levels=(0, 1, 2)), [0.0], seed=0)
+    assert is_contradicted and [request.level for request in asked] == [0, 1, 2]
+    assert {point.tobytes() for point in asked[2].points[:, :3]} <= {point.tobytes() for point in asked[1].points}
+
+
+@pytest.mark.slow
+def test_corrections_across_levels_are_unbiased():
+    problem = hierarchy((2, 3, 4), beta=2.5)
+    wrong = rh.Problem(
+        levels=[
+            rh.Level(lambda u, level=level: problem.evaluate(u, level) - 0.3, dim)
+            for level, dim in enumerate((2, 3, 4))
+        ]
     )
-    assert {one.solves for one in audits} == {counts[-1]}
-    assert audits[0].is_contradicted
+    knowledge = knowledge_of(wrong, levels=(0, 1, 2))
+    found = np.array([run(problem, knowledge, [0.0], seed)[0][0].probability for seed in range(100)])
+    assert abs(found.mean() - problem.reference) < 4 * stats.sem(found) < 0.5 * problem.reference

@@ -5,13 +5,11 @@ import pytest
 from scipy import integrate, stats
 
 import rarehpc as rh
-from rarehpc.estimators.auto_options import AutoOptions
-from rarehpc.estimators.budget import Budget
+from rarehpc.estimators.budget import Budget, Context, Goal
 from rarehpc.estimators.importance.line_density import LineProposal
-from rarehpc.estimators.importance.line_profile import Profile
-from rarehpc.estimators.importance.line_sampler import LineSampler
-from rarehpc.estimators.importance.line_sampling import along_lines
-from rarehpc.estimators.protocol import Trace, answered, relaying
+from rarehpc.estimators.importance.line_sampler import LineSampler, Profile
+from rarehpc.estimators.importance.line_sampling import try_lines
+from rarehpc.estimators.protocol import Trace, answered, changing
 from rarehpc.model.problem import Shape
 
 SHAPE = Shape((6, 8, 10), (1 / 64, 1 / 8, 1.0), (False,) * 3)
@@ -34,10 +32,10 @@ def solved(asking, g):
         costs.append(len(request.points) * SHAPE.costs[request.level])
         return request
 
-    return answered(relaying(asking, counted), g), sum(costs)
+    return answered(changing(asking, counted), g), sum(costs)
 
 
-def fitter_near(design_points, rng):
+def proposal_near(design_points, rng):
     points = rng.standard_normal((400, 10))
     for number, design_point in enumerate(design_points):
         own = points[number :: len(design_points)]
@@ -48,8 +46,8 @@ def fitter_near(design_points, rng):
 
 
 def by_lines(g, design_points=(4 * AXES[0],), seed=0, **options):
-    rng, budget = np.random.default_rng(seed), Budget([AutoOptions(**options)])
-    return solved(along_lines(1, design_points, fitter_near(design_points, rng), SHAPE, budget, rng, Trace()), g)
+    context = Context(SHAPE, Budget(Goal(**options)), np.random.default_rng(seed), Trace())
+    return solved(try_lines(1, design_points, proposal_near(design_points, context.rng).failures(), context), g)
 
 
 def test_estimates_scatter_around_the_answer_as_their_cov_says():
@@ -67,7 +65,7 @@ def test_signs_on_the_finest_level_correct_a_second_root_that_the_others_lack():
 
     rng = np.random.default_rng(0)
     profile, _ = solved(Profile.measure(4 * AXES[0, :6], 0), slab)
-    sampler, density = LineSampler(profile, [0, 1, 2], SHAPE, rng), fitter_near([4 * AXES[0]], rng).fit()
+    sampler, density = LineSampler(profile, [0, 1, 2], SHAPE, rng), proposal_near([4 * AXES[0]], rng).fit()
     terms = np.concatenate([solved(sampler.draw(density, 60, is_exact=True), slab)[0].terms for _ in range(300)])
     error, answer = stats.sem(terms), stats.norm.sf(4) - stats.norm.sf(4.3)
     assert abs(terms.mean() - answer) < 4.5 * error < stats.norm.sf(4.3) / 2
@@ -90,7 +88,7 @@ def test_no_solve_is_spent_on_regions_that_lie_on_opposite_sides_or_without_the_
     assert by_lines(rough, max_calls=3000) == (None, 0)
 
 
-def test_a_bundle_covers_a_second_region_that_its_lines_cross():
+def test_the_density_covers_a_second_region_that_its_lines_cross():
     design_points = 4 * AXES[0], 4 * (0.6 * AXES[0] + 0.8 * AXES[1])
     estimate, _ = by_lines(lambda u: np.minimum(4 - u[:, 0], 4 - 0.6 * u[:, 0] - 0.8 * u[:, 1]), design_points)
     both = integrate.quad(lambda z: stats.norm.pdf(z) * stats.norm.sf((4 - 0.6 * z) / 0.8), 4, 12)[0]

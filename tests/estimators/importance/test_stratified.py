@@ -25,8 +25,24 @@ def is_right(result, problem):
 def test_auto_finds_the_rare_state(case):
     problem = CASES[case]()
     result = rh.estimate(problem, seed=1)
-    assert (result.status, result.warnings) == ("converged", ())
-    assert result.cov <= 0.05 and is_right(result, problem)
+    assert result.status == "converged" and result.cov <= 0.05 and is_right(result, problem)
+    # No number of solves can tell a barrier that holds from a failure region that is too small to meet.
+    assert ["does not prove them safe" in warning for warning in result.warnings] == [True] * (case == "barrier")
+
+
+@pytest.mark.parametrize(
+    "options", [{"max_calls": 300}, pytest.param({"learn": False, "max_calls": 8000}, marks=pytest.mark.slow)]
+)
+def test_a_state_in_which_nothing_failed_is_not_called_safe(options):
+    problem = rh.Problem(
+        lambda x: np.where((np.abs(x[:, 0] - 3) < 0.02) | (x[:, 1] == 1), -1.0, 1.0),
+        inputs={"load": stats.norm(), "accident": stats.bernoulli(1e-6)},
+    )
+    exact = stats.norm.sf(2.98) - stats.norm.sf(3.02) + 1e-6
+    for seed in range(3):
+        result = rh.estimate(problem, seed=seed, **options)
+        assert result.interval[1] > exact / 2
+        assert result.probability > exact / 2 or result.warnings
 
 
 @pytest.mark.parametrize("options", [{"max_calls": 300}, pytest.param({"learn": True}, marks=pytest.mark.slow)])

@@ -5,11 +5,7 @@ import pytest
 from scipy import stats
 
 import rarehpc as rh
-from rarehpc.estimators.importance.multilevel_sampler import MultilevelSampler
-from rarehpc.estimators.protocol import Request
-from rarehpc.model.problem import shape_of
-from rarehpc.sampling.gaussian import Gaussian
-from support import ROOT, assert_mean_is, hierarchy, repeat
+from support import ROOT, assert_mean_is, repeat
 
 sys.path.append(str(ROOT / "benchmarks"))
 from auto_problems import PROBLEMS
@@ -61,27 +57,6 @@ def test_a_good_coarse_level_does_most_of_the_work_and_a_bad_one_is_dropped():
     good, bad = (rh.estimate(PROBLEMS[f"coarse level {how}"](), seed=0) for how in ("is good", "lacks a mode"))
     assert ("give up" in steps(good), "give up" in steps(bad)) == (False, True)
     assert good.cost < bad.cost / 3
-
-
-def test_level_corrections_are_unbiased_even_with_wrong_beliefs():
-    problem, rng = hierarchy((1, 2, 6), beta=2.0), np.random.default_rng(0)
-    sampler, density = MultilevelSampler(0, shape_of(problem), rng), Gaussian(np.eye(1, 6)[0] * 1.5, np.eye(6))
-
-    def draw(count, evaluate):
-        asking = sampler.draw(density, count, is_exact=True)
-        request = next(asking)
-        try:
-            while True:
-                request = asking.send(evaluate(request))
-        except StopIteration as end:
-            return end.value
-
-    def honest(request: Request):
-        return problem.evaluate(request.points, request.level)
-
-    sampler.calibrate(draw(400, lambda request: honest(request) + 0.5 * (request.level < 2)))
-    terms = draw(400_000, honest).terms
-    assert abs(terms.mean() - problem.reference) < 4 * stats.sem(terms) < 0.1 * problem.reference
 
 
 def test_a_model_may_break_at_the_far_trial_points():

@@ -133,12 +133,13 @@ def test_intervals_hold_from_150_solves():
 
 
 @pytest.mark.slow
-def test_a_run_short_of_its_accuracy_is_nearer_than_its_audit():
+def test_a_run_short_of_its_accuracy_is_nearer_than_its_audit_and_says_that_it_is_biased():
     problem = DEVELOPMENT["composite ply"]()
     results = [rh.estimate(problem, max_calls=150, seed=seed) for seed in range(8)]
     pairs = np.array([(one.probability, one.history[-1]["probability"]) for one in results if one.status == "budget"])
     reported, audited = np.abs(np.log(pairs / problem.reference)).mean(axis=0)
     assert reported < audited
+    assert all(("but biased" in " ".join(one.warnings)) == (one.status == "budget") for one in results)
 
 
 @pytest.mark.slow
