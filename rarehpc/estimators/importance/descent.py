@@ -91,9 +91,13 @@ def descend(
 
         # The last normal suits a region that curves outwards, and the planes' common corner one with edges.
         corner, before = nearest_corner(np.array(descent.normals), np.array(descent.offsets)), here
-        (distance,) = reach * (yield from first_failures(reach * normal[None], level))
-        if distance < np.linalg.norm(descent.nearest):
-            here = descent.nearest = distance * normal
+        rays = [normal]
+        if len(descent.normals) > 1:
+            span = np.linalg.qr(np.transpose(descent.normals))[0]
+            rays += [unit(ray) for ray in (corner, span @ (start @ span)) if ray.any()]
+        distances = reach * (yield from first_failures(reach * np.array(rays), level))
+        if distances.min() < np.linalg.norm(descent.nearest):
+            here = descent.nearest = distances.min() * rays[distances.argmin()]
         elif np.linalg.norm(corner) < np.linalg.norm(descent.nearest):
             way = descent.nearest - corner
             (share,) = np.minimum((yield from first_failures(descent.nearest[None], level, corner)), 1)

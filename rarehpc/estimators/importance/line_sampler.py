@@ -113,18 +113,19 @@ class LineSampler:
     def draw(self, density: LineDensity, count: int, is_exact: bool) -> Asking[Draw]:
         gaps, rng = self._gaps, self._rng
         lines = _Lines(density, count, self._root + gaps[0].shift, rng)
+        uniforms = rng.random(count)
         values, moves = yield from self._solve(lines, 0, -gaps[0].shift)
         lines.move_roots(moves, gaps[0].scatter)
         self._root = float(np.average(lines.roots, weights=lines.values + 1e-300)) - gaps[0].shift
         typical, confirmed = lines.values.mean(), np.zeros(count)
         for phase in range(1, len(gaps) if is_exact else 0):
-            lines.thin(self._inclusion(phase, lines, typical), rng)
+            lines.thin(self._inclusion(phase, lines, typical), uniforms)
             _, moves = yield from self._solve(lines, phase, -gaps[phase].shift)
             lines.move_roots(moves, gaps[phase].scatter)
             self._note_moves(phase - 1, moves + gaps[phase - 1].shift - gaps[phase].shift)
         weights = lines.values.copy()
         if is_exact:
-            lines.thin(self._inclusion(len(gaps), lines, typical), rng)
+            lines.thin(self._inclusion(len(gaps), lines, typical), uniforms)
             yield from self._check_signs(lines)
             confirmed[lines.rows] = (lines.ratios * ndtr(-lines.roots))[lines.rows] / lines.inclusion
         beyond = -ndtri_exp(log_ndtr(-lines.roots) - rng.exponential(size=count))

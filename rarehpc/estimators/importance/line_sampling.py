@@ -61,7 +61,7 @@ def along_lines(
     if share_beside > settings.share_beside or any(unit(point) @ unit(mean) < settings.same_side for point in near):
         raise LinesUnsuitableError("the failure regions lie on different sides")
     if not (hierarchies := _hierarchies(level, shape, settings)):
-        raise LinesUnsuitableError(f"they need 2 to {settings.most_inputs:,} inputs")
+        raise LinesUnsuitableError(f"it has one input, or more than {settings.most_inputs:,}")
 
     sampling = settings.sampling(is_coarse=level < shape.finest)
     for levels in hierarchies:

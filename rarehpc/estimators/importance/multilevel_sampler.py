@@ -109,13 +109,13 @@ class MultilevelSampler:
     def draw(self, density: Density, count: int, is_exact: bool) -> Asking[Draw]:
         points = density.sample(count, self._rng)
         ratios = np.exp(log_likelihood_ratio(density, points))
-        sample = TwoPhaseSample(np.zeros(count))
+        sample, uniforms = TwoPhaseSample(np.zeros(count)), self._rng.random(count)
         values = np.empty((count, len(self._levels)))
         confirmed = np.zeros(count)
         for phase, level in enumerate(self._levels if is_exact else self._levels[:1]):
             if phase:
                 rows = sample.rows
-                sample.thin(self._inclusion(phase, ratios[rows], values[rows, phase - 1], count), self._rng)
+                sample.thin(self._inclusion(phase, ratios[rows], values[rows, phase - 1], count), uniforms)
             rows = sample.rows
             values[rows, phase] = yield Request(points[rows, : self._shape.dims[level]], level)
             sample.update(ratios[rows] * self._control(phase, values[rows, phase]))

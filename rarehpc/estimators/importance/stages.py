@@ -1,6 +1,7 @@
 """An estimate without a surrogate: explore, search for design points, and sample; else a safer, slower way."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 from rarehpc.arrays import Floats
@@ -10,7 +11,7 @@ from rarehpc.estimators.importance.design_points import SEARCH, DesignPointSearc
 from rarehpc.estimators.importance.fallback import count_failures, count_to_the_end, repeat_subsets
 from rarehpc.estimators.importance.line_sampling import try_lines
 from rarehpc.estimators.importance.multilevel_sampler import MultilevelSampler, level_hierarchy
-from rarehpc.estimators.importance.proposals import MixtureProposal, Proposal
+from rarehpc.estimators.importance.proposals import MixtureProposal, Proposal, WeightedFailures
 from rarehpc.estimators.importance.series_proposal import SeriesProposal, TangentPlanes
 from rarehpc.estimators.protocol import Asking, Estimate, Estimation, Request, Trace, relay
 from rarehpc.estimators.subsets import SubsetOptions, Subsets
@@ -25,6 +26,8 @@ class StageSettings:
 
 
 STAGES = StageSettings()
+# Another way to sample, given the level, its design points and its failures. It returns None if it does not suit.
+FirstTry = Callable[[int, list[Floats], WeightedFailures], Asking[Estimate | None]]
 
 
 @dataclass(frozen=True)
@@ -45,11 +48,13 @@ class Stages:
         samples: int,
         head_start: HeadStart | None = None,
         keeps_draws: bool = False,
+        first_try: FirstTry | None = None,
         settings: StageSettings = STAGES,
     ) -> None:
         self._context, self._keeps_draws, self._settings = context, keeps_draws, settings
         self._samples = max(samples, settings.fewest_samples)
         self._head_start = head_start or HeadStart()
+        self._first_try = first_try
         self._has_hidden_region = False
         self._components = 0  # of a series system, once a solve has shown them
         self.sampling: AdaptiveSampling | None = None
@@ -90,7 +95,10 @@ class Stages:
             return explored if is_finest else None
         if not (search.is_complete and search.has_regions):
             return None
-        return (yield from self._sample(MixtureProposal(search, context.rng), level, search.design_points))
+        proposal, points = MixtureProposal(search, context.rng), search.design_points
+        if self._first_try and (estimate := (yield from self._first_try(level, points, proposal.failures()))):
+            return estimate
+        return (yield from self._sample(proposal, level, points))
 
     def _as_long_series(self, explored: Estimate) -> Asking[Estimate | None]:
         shape = self._context.shape

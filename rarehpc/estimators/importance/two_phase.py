@@ -22,10 +22,10 @@ class TwoPhaseSample:
         """Of the included samples only those `picked` stay. Each had this probability of being picked."""
         self.rows, self.inclusion = self.rows[picked], (self.inclusion * probabilities)[picked]
 
-    def thin(self, inclusion: Floats, rng: Generator) -> None:
-        """Poisson sampling, down to these inclusion probabilities. None can rise."""
-        probabilities = np.minimum(inclusion / self.inclusion, 1)
-        self.keep(np.flatnonzero(rng.random(len(self.rows)) < probabilities), probabilities)
+    def thin(self, inclusion: Floats, uniforms: Floats) -> None:
+        """Poisson sampling, down to these inclusion probabilities. Each sample keeps one of the `uniforms` for good."""
+        inclusion = np.minimum(inclusion, self.inclusion)
+        self.keep(np.flatnonzero(uniforms[self.rows] < inclusion), inclusion / self.inclusion)
 
     def update(self, values: Floats) -> None:
         """The included samples have these better values."""

@@ -12,11 +12,11 @@ from support import hierarchy
 
 def test_the_terms_have_the_last_phases_mean_whatever_the_controls():
     rng = np.random.default_rng(0)
-    values = rng.exponential(size=200_000)
+    values, uniforms = rng.exponential(size=200_000), rng.random(200_000)
     sample = TwoPhaseSample(np.full(len(values), 5.0))
-    sample.thin(np.clip(values, 0.1, 0.9), rng)
+    sample.thin(np.clip(values, 0.1, 0.9), uniforms)
     sample.update(-values[sample.rows])
-    sample.thin(np.full(len(sample.rows), 0.2), rng)
+    sample.thin(np.full(len(sample.rows), 0.2), uniforms)
     sample.update(values[sample.rows])
     assert abs(sample.terms.mean() - values.mean()) < 4 * stats.sem(sample.terms) < 0.2
     assert sample.inclusion.max() <= 0.2 + 1e-12

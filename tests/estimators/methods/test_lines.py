@@ -24,9 +24,12 @@ def test_with_levels_the_coarse_ones_take_most_solves():
 
 
 @pytest.mark.parametrize(
-    ("g", "reason"),
-    [(lambda u: 3 - np.abs(u[:, 0]), "different sides"), (lambda u: np.sign(2.5 - u[:, 0]), "steadily")],
+    ("g", "reason", "exact"),
+    [
+        (lambda u: 3 - np.abs(u[:, 0]), "different sides", 2 * stats.norm.sf(3)),
+        (lambda u: np.sign(2.5 - u[:, 0]), "steadily", stats.norm.sf(2.5)),
+    ],
 )
-def test_it_says_why_lines_do_not_suit(g, reason):
+def test_it_says_why_lines_do_not_suit_and_samples_points(g, reason, exact):
     result = rh.estimate(rh.Problem(g, 3), "lines", seed=0)
-    assert result.status != "converged" and reason in " ".join(result.warnings)
+    assert reason in result.warnings[0] and abs(np.log(result.probability / exact)) < 4.5 * result.cov
