@@ -52,6 +52,7 @@ class Driver:
         self.case, self._new_run, self._dispatcher, self._on_end = case, new_run, dispatcher, on_end
         self._memory, self._urgent, self._background = memory, urgent, background
         self.largest_request = 0
+        self._has_left_journal = False
         self.exception: Exception | None = None  # what ended the run, if it is at hand
 
     def start(self) -> None:
@@ -103,27 +104,27 @@ class Driver:
         self._values = np.full(request.answer_shape, np.nan)
         self._is_missing = np.ones(len(request.points), bool)
         self._missing = len(request.points)
-        if self._memory and not (self._recall_journal(self._memory) and self._recall_solves(self._memory)):
-            self.start()
-            return False
+        if self._memory:
+            self._recall_journal(self._memory)
+            if not self._recall_solves(self._memory):
+                self.start()
+                return False
         if not self._missing:
             return True
         self._order()
         return False
 
-    def _recall_journal(self, memory: Memory) -> bool:
-        """Returns whether the run can go on."""
+    def _recall_journal(self, memory: Memory) -> None:
         entries = self._replay.pop(self._number, [])
         # Those without a value may have been asked for in an outage, on a path that the run no longer takes.
-        if not all(entry.matches(self._request) for entry in entries if np.isfinite(entry.values).any()):
-            memory.journal.erase(memory.owner)
-            memory.say(f"no longer asks for the points in its journal, {_CAUSE}. It starts again.")
-            return False
+        has_diverged = any(np.isfinite(entry.values).any() and not entry.matches(self._request) for entry in entries)
+        if has_diverged and not self._has_left_journal:
+            memory.say(f"asks for other points than before, {_CAUSE}. It solves those that are new.")
+            self._has_left_journal = True
         for entry in (entry for entry in entries if entry.matches(self._request)):
             rows, values = np.arange(entry.start, entry.start + entry.rows), entry.values.reshape(entry.rows, -1)
             is_kept = np.isfinite(values).all(axis=1) | (self._number < self._last_with_value)
             self._place(rows[is_kept], values[is_kept] if self._values.ndim > 1 else values[is_kept, 0], entry.seconds)
-        return True
 
     def _recall_solves(self, memory: Memory) -> bool:
         """Returns whether the run can go on in this attempt."""

@@ -79,11 +79,6 @@ class Journal:
         self._unwritten.pop(owner, None)
         self._live_bytes.pop(owner, None)
 
-    def erase(self, owner: Owner) -> None:
-        """Remove its records at once, before others are written in their place."""
-        self.forget(owner)
-        self._compact()
-
     def flush(self) -> None:
         if self._file_bytes > 2 * self._live_bytes.total():
             self._compact()

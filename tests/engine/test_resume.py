@@ -46,13 +46,13 @@ def test_every_method_resumes_inside_a_repetition(method, monkeypatch):
     assert_same_as_undisturbed()
 
 
-def test_a_replay_that_no_longer_matches_starts_again_and_says_so(monkeypatch, capfd):
+def test_a_replay_that_no_longer_matches_solves_the_new_points_and_says_so(monkeypatch, capfd):
     write_study(repetitions=1, delay=2e-6)
     with monkeypatch.context() as other_version:
         other_version.setattr(np.random, "default_rng", lambda seed: np.random.Generator(np.random.Philox(seed)))
         run_until(6, monkeypatch)
     status, _, errors = command(capfd, "run", "job.toml")
-    assert (status, "starts again" in errors) == (0, True)
+    assert (status, errors.count("solves those that are new")) == (0, 1)
     assert_same_as_undisturbed()
 
 

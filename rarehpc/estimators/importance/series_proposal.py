@@ -28,7 +28,9 @@ class SeriesSettings:
     filter_spread: float = 0.1  # of its weights around none at all, before any failure is seen
     em_steps: int = 6
     share_power: float = 0.7  # of each plane's probability; below one, since that is only a guess
-    shares: tuple[float, float, float] = (0.9, 0.08, 0.02)  # filtered centres; unfiltered and the prior, as a defence
+    thickness: float = 0.5  # a deviation; failures crowd just beyond their boundary
+    # Of normals that are so thin, and as a defence: of standard ones, of those at the unfiltered centres, of the prior.
+    shares: tuple[float, ...] = (0.6, 0.3, 0.08, 0.02)
 
 
 SERIES = SeriesSettings()
@@ -36,21 +38,30 @@ SERIES = SeriesSettings()
 
 @dataclass(frozen=True)
 class ShiftedNormals:
-    """A mixture of standard normals with these centres."""
+    """A mixture of normals with these centres. Each has a deviation of its own towards its centre, and one across."""
 
     centres: Floats
     shares: Floats
+    thicknesses: Floats
 
     def sample(self, count: int, rng: Generator) -> Floats:
         owners = resample(np.log(self.shares), count, "systematic", rng)
-        return self.centres[owners] + rng.standard_normal((count, self.centres.shape[1]))
+        points, normals = rng.standard_normal((count, self.centres.shape[1])), self._normals[owners]
+        squeezes = (self.thicknesses[owners] - 1) * np.sum(points * normals, axis=1)
+        return self.centres[owners] + points + squeezes[:, None] * normals
 
     def log_density(self, points: Floats) -> Floats:
         return log_prior(points) + logsumexp(self.log_parts(points), axis=1)
 
     def log_parts(self, points: Floats) -> Floats:
         """A column for each normal: its share times its density, over the prior."""
-        return np.log(self.shares) + points @ self.centres.T - squared_norms(self.centres) / 2
+        along = points @ self._normals.T
+        scores = (along - np.linalg.norm(self.centres, axis=1)) / self.thicknesses
+        return np.log(self.shares / self.thicknesses) + (along**2 - scores**2) / 2
+
+    @property
+    def _normals(self) -> Floats:
+        return self.centres / np.maximum(np.linalg.norm(self.centres, axis=1, keepdims=True), 1e-300)
 
 
 @dataclass(frozen=True)
@@ -92,10 +103,11 @@ class SeriesProposal(Proposal):
         found = self.failures()
         for _ in range(self._settings.em_steps if len(found.points) else 0):
             self._improve_filter(found.points, found.weights * found.size)
-        origin = np.zeros((1, self._slopes.shape[1]))
-        centres = np.vstack([self._centres(self._filter), self._centres(self._unfiltered), origin])
+        filtered, origin = self._centres(self._filter), np.zeros((1, self._slopes.shape[1]))
+        centres = np.vstack([filtered, filtered, self._centres(self._unfiltered), origin])
+        thicknesses = np.where(np.arange(len(centres)) < len(filtered), self._settings.thickness, 1.0)
         *of_planes, of_prior = self._settings.shares
-        return ShiftedNormals(centres, np.append(np.outer(of_planes, self._shares), of_prior))
+        return ShiftedNormals(centres, np.append(np.outer(of_planes, self._shares), of_prior), thicknesses)
 
     def _centres(self, weights: Floats) -> Floats:
         mixing = np.zeros((len(self._neighbours), len(self._slopes)))
@@ -104,7 +116,7 @@ class SeriesProposal(Proposal):
 
     def _improve_filter(self, points: Floats, counts: Floats) -> None:
         """A step of expectation-maximisation: least squares, with each failure shared among the nearest centres."""
-        mixture = ShiftedNormals(self._centres(self._filter), self._shares)
+        mixture = ShiftedNormals(self._centres(self._filter), self._shares, np.ones(len(self._shares)))
         masses = softmax(mixture.log_parts(points), axis=1) * counts[:, None]
         sums, precision = masses.T @ points, self._settings.filter_spread**-2
         matrix, right = precision * np.eye(len(self._filter)), precision * self._unfiltered
