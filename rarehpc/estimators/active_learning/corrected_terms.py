@@ -74,6 +74,8 @@ class Correction:
     terms: Terms
     failures: Terms  # most have not been solved, and fail by the surrogate's word
     candidates: Candidates
+    checks: Terms  # the candidates that were solved on the finest level, with the probability that each stands for
+    failed: np.ndarray  # which of those did
 
 
 class CorrectedTerms(TwoPhaseSample):
@@ -127,6 +129,8 @@ class CorrectedTerms(TwoPhaseSample):
             terms=terms,
             failures=thinned(candidates.points, candidates.ratios * (self.values > self._weights / 2), most),
             candidates=candidates,
+            checks=Terms(candidates.points[self.rows], candidates.ratios[self.rows] / self.inclusion / count),
+            failed=self.margins <= 0,
         )
 
 

@@ -68,9 +68,7 @@ class PooledEstimate:
 
         The two are weighted by their precision. That is nearer the answer, but biased. The interval only grows.
         """
-        estimate, candidates = self.estimate(), self.last.candidates
-        weights = candidates.ratios * refitted.failure_probabilities(candidates.points)
-        guessed = thinned(candidates.points, weights, len(self.terms.points))
+        estimate, guessed = self.estimate(), self._guess_of(refitted)
         guess = min(float(guessed.weights.sum()), 1.0)
         if not guess > settings.lost * min(self.last.guess, self.probability):
             return estimate
@@ -79,6 +77,16 @@ class PooledEstimate:
         interval = min(estimate.interval[0], probability), max(estimate.interval[1], probability)
         terms = Terms.sum_of([(share, self.terms), (1 - share, guessed)])
         return replace(estimate, probability=probability, interval=interval, terms=terms)
+
+    def _guess_of(self, refitted: PredictedEvent) -> Terms:
+        """At a jump, a regression gets even its own solves wrong. That is corrected, as far as it exceeds noise."""
+        candidates, checks = self.last.candidates, self.last.checks
+        weights = candidates.ratios * refitted.failure_probabilities(candidates.points)
+        errors = checks.weights * (self.last.failed - refitted.failure_probabilities(checks.points))
+        signal, noise = float(errors.sum() ** 2), float(errors @ errors)
+        factor = 1 - noise / signal if signal > noise else 0.0  # James and Stein's
+        guessed = thinned(candidates.points, weights, len(self.terms.points))
+        return Terms.sum_of([(1, guessed), (factor, Terms(checks.points, errors))])
 
 
 def unchecked(candidates: Candidates) -> Estimate:

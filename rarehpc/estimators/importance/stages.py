@@ -35,8 +35,8 @@ class HeadStart:
     """What another method has found already."""
 
     explored: Estimate | None = None  # it stands in for the first subset simulation
-    failures: Floats | None = None  # among so many exploration points:
-    exploration_points: int = 0
+    failures: Floats | None = None  # that the design points must explain
+    exploration_points: int = 0  # that have been solved
 
 
 class Stages:

@@ -6,7 +6,6 @@ from functools import partial
 import numpy as np
 from numpy.random import Generator
 
-from rarehpc.arrays import Floats
 from rarehpc.estimators.active_learning.acquisition import UncertaintyReduction
 from rarehpc.estimators.active_learning.correction import TwoPhaseCorrection
 from rarehpc.estimators.active_learning.event_sets import FixedEvents
@@ -123,16 +122,15 @@ def _along_lines(loop: ActiveLearningLoop, level: int, context: Context) -> Aski
     samples = context.rng.choice(found.points, RECIPE.failures_to_explain, p=found.weights)
     guess = Estimate(focus.candidates.probability(), failures=samples)
     search = DesignPointSearch(guess, level, context.shape, context.rng, context.trace)
-    if not ((yield from search.explain(_far_failures(loop.knowledge.training))) and search.is_complete):
+    training = loop.knowledge.training
+    far_failures = training.points[(training.g(context.shape.finest) <= 0) & (training.spreads > 0)]
+    if not ((yield from search.explain(far_failures)) and search.is_complete):
         return None
     return (yield from try_lines(level, search.design_points, found, context))
 
 
 def _head_start(training: TrainingSet) -> HeadStart:
-    """The exploration points that were solved on the finest level need not be made again."""
-    count = np.sum(training.has(training.shape.finest) & (training.spreads >= Exploration.first_spread))
-    return HeadStart(failures=_far_failures(training), exploration_points=int(count))
-
-
-def _far_failures(training: TrainingSet) -> Floats:
-    return training.points[(training.g(training.shape.finest) <= 0) & (training.spreads > 0)]
+    """No failure that was solved is forgotten, and the exploration points need not be made again."""
+    values = training.g(training.shape.finest)
+    count = np.sum(~np.isnan(values) & (training.spreads >= Exploration.first_spread))
+    return HeadStart(failures=training.points[values <= 0], exploration_points=int(count))
