@@ -1,6 +1,7 @@
 """What a run may spend and what it must reach, when it may be the continuation of earlier runs."""
 
 import math
+import re
 from dataclasses import dataclass
 from typing import Annotated, TypeVar
 
@@ -107,3 +108,8 @@ def rounded_up(calls: float) -> int:
 
 def advice(calls: float, rel_error: float) -> str:
     return f"Roughly max_calls={rounded_up(calls)} would reach rel_error={rel_error:g}."
+
+
+def for_whole_budget(warning: str, share: float) -> str:
+    """The warning of a part of a run that had this share of max_calls, with its advice scaled to the whole."""
+    return re.sub(r"(?<=max_calls=)\d+", lambda calls: str(rounded_up(int(calls[0]) / share)), warning)

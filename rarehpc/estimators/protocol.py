@@ -30,8 +30,8 @@ class Request:
     """Answered by one value of g per point or, with `gradient`, one row of derivatives.
 
     With `components`, each point gets a row with the g of each component of a system, or with g alone.
-    A `tolerant` one is for trial points far outside the inputs' range: where the model fails, it gets NaN. Any
-    other gets -inf there, and the run ends with the model's error if that could matter (see failed_solves.py).
+    A `tolerant` one is for points far outside the inputs' range: where the model has no value, it gets NaN. Any
+    other gets -inf there, and the run ends with the model's error if that could matter (see missing_values.py).
     """
 
     points: Floats
@@ -105,7 +105,7 @@ class Options(Settings):
 
 @dataclass(frozen=True)
 class Solves:
-    """Points of one level in standard normal space, each with a row of components. A failed solve has NaN."""
+    """Points of one level in standard normal space, each with a row of components. One without a value has NaN."""
 
     points: Floats
     level: int

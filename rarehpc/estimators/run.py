@@ -10,10 +10,10 @@ from rarehpc.arrays import Floats
 from rarehpc.errors import InputError
 from rarehpc.estimators.answers import answer
 from rarehpc.estimators.call_limit import CallLimit
-from rarehpc.estimators.failed_solves import FailedSolves
 from rarehpc.estimators.failure_description import in_users_terms
 from rarehpc.estimators.memory import out_of_memory
 from rarehpc.estimators.methods import Method
+from rarehpc.estimators.missing_values import MissingValues
 from rarehpc.estimators.protocol import Estimate, Estimation, Past, Request, Trace
 from rarehpc.estimators.questions.options import Question
 from rarehpc.estimators.result import Result
@@ -21,7 +21,9 @@ from rarehpc.estimators.status_warnings import DOUBTFUL_COV, large_cov_warning, 
 from rarehpc.model.problem import Problem, Shape
 
 _MOST_ROWS = 500  # of the course and the predictions in a result
-_SECOND_RUN = 10  # times the calls of the first, at most; with failed solves as safe, there may be no failure at all
+_SECOND_RUN = (
+    10  # times the calls of the first, at most; with solves without a value as safe, there may be no failure at all
+)
 
 
 class Run:
@@ -74,17 +76,17 @@ class Run:
         self.request, self.error, self._estimate = None, message, Estimate(math.nan, status="error")
 
     def _guarded(self, rng: Generator, call_limit: CallLimit) -> Estimation:
-        """The method, within its budget and with failed solves accounted for."""
+        """The method, within its budget and with solves without a value accounted for."""
         method, shape, trace = self._method, self._shape, self._trace
-        failed_solves = FailedSolves(shape, trace, method.learns(shape))
+        missing_values = MissingValues(shape, trace, method.learns(shape))
 
         def as_safe() -> Estimation:
             calls, inner = int(min(call_limit.left, _SECOND_RUN * call_limit.spent)), Trace()
             again = method.with_options(max_calls=max(calls, 1)).start(shape, rng, inner)
-            return failed_solves.watch(CallLimit(calls).limit(again, inner), stand_in=math.inf)
+            return missing_values.watch(CallLimit(calls).limit(again, inner), stand_in=math.inf)
 
-        estimate = yield from failed_solves.watch(call_limit.limit(method.start(shape, rng, trace), trace))
-        return (yield from failed_solves.conclude(estimate, call_limit, as_safe))
+        estimate = yield from missing_values.watch(call_limit.limit(method.start(shape, rng, trace), trace))
+        return (yield from missing_values.conclude(estimate, call_limit, as_safe))
 
     def result(
         self, problem: Problem | None = None, most_samples: int | None = None, with_details: bool = True

@@ -29,7 +29,6 @@ class FittedSurrogate:
     calibrations: list[Calibration]  # of each model
     models: Sequence[Model] = ()  # of the first level, and of each gap
     rows: Indices = field(default_factory=lambda: np.empty(0, np.intp))  # that the first model is fitted to
-    outliers: frozenset[int] = frozenset()  # far failures that it would have passed over as noise
     infinite: frozenset[int] = frozenset()  # infinite values whose signs it would have got wrong
 
     @property
@@ -94,67 +93,49 @@ class Surrogate:
     regressor: Regressor
     classifier: Regressor | None = None
     fewest_finite: int = 5  # values that a fit needs; with fewer, it takes the infinite ones too
-    outlier_residual: float = 5.0  # times the median one at the far points
 
     def fit(
         self, training: TrainingSet, centre: float = 0.0, previous: FittedSurrogate | None = None
     ) -> FittedSurrogate:
         """Failure is decided near g = `centre`. The `previous` fit hands on its calibration and its warm start."""
         features = self.features.along(training.gradients)
-        fitted = previous or FittedSurrogate(training.shape, self.levels, features, [Calibration()] * len(self.levels))
-        gaps_before = fitted.models[1:]
-        fitted = self._fit_first(training, centre, replace(fitted, features=features))
+        untested = [Calibration()] * len(self.levels)
+        before = replace(
+            previous or FittedSurrogate(training.shape, self.levels, features, untested), features=features
+        )
+        fitted = self._fit_first(training, centre, before)
         models = [fitted.first]
-        for level, before in zip_longest(self.levels[:-1], gaps_before):
+        for level, gap_before in zip_longest(self.levels[:-1], before.models[1:]):
             gaps = _gap(fitted.first, training, level, self.levels[-1])
-            rows = _most_telling(training, np.isfinite(gaps).all(axis=1), fitted.outliers)
-            models.append(
-                GaussianRegressor(is_warped=False)(Data(features, features(training.points[rows]), gaps[rows]), before)
-            )
+            rows = _most_telling(training, np.isfinite(gaps).all(axis=1))
+            data = Data(features, features(training.points[rows]), gaps[rows])
+            models.append(GaussianRegressor(is_warped=False)(data, gap_before))
         return replace(fitted, models=models)
 
     def _fit_first(self, training: TrainingSet, centre: float, fitted: FittedSurrogate) -> FittedSurrogate:
         level = self.levels[0]
-        outputs, is_solved, fails = training.outputs[level], training.has(level), training.g(level) <= centre
+        outputs, is_solved = training.outputs[level], training.has(level)
 
-        def fit_to(rows: Indices, regressor: Regressor, before: FittedSurrogate) -> FittedSurrogate:
-            points = before.features(training.points[rows])
-            points = replace(points, remoteness=points.remoteness * ~np.isin(rows, list(before.outliers)))
-            model = regressor(Data(before.features, points, outputs[rows], centre), next(iter(before.models), None))
-            return replace(before, models=[model], rows=rows)
+        def fit_to(is_used: np.ndarray, regressor: Regressor, before: FittedSurrogate) -> FittedSurrogate:
+            rows = _most_telling(training, is_used)
+            data = Data(before.features, before.features(training.points[rows]), outputs[rows], centre)
+            return replace(before, models=[regressor(data, before.first if before.models else None)], rows=rows)
 
-        if self.classifier and is_pass_or_fail(outputs[is_solved]):
-            rows = _most_telling(training, is_solved, fitted.outliers)
-            if is_pass_or_fail(outputs[rows]):
-                return fit_to(rows, self.classifier, fitted)
+        has_only_signs = is_pass_or_fail(outputs[is_solved])
+        if self.classifier and has_only_signs and is_pass_or_fail(outputs[_most_telling(training, is_solved)]):
+            return fit_to(is_solved, self.classifier, fitted)
         # An infinite g would be a cliff to a regression, so it is left out as long as its sign comes out right.
         is_used = np.isfinite(outputs).all(axis=1)
         is_used = is_solved if is_used.sum() < self.fewest_finite else is_used
         while True:
             is_used[list(fitted.infinite)] = True
-            fitted = fit_to(_most_telling(training, is_used, fitted.outliers), self.regressor, fitted)
-            left_out = np.flatnonzero(is_solved & ~is_used)
-            if len(left_out):
-                left_out = left_out[(fitted.values(training.points[left_out]) <= centre) != fails[left_out]]
-            outliers = fitted.outliers | self._outliers(fitted, training, centre)
-            if outliers == fitted.outliers and not len(left_out):
+            fitted = fit_to(is_used, self.regressor, fitted)
+            rows = np.flatnonzero(is_solved & ~is_used)
+            if len(rows):
+                rows = rows[(fitted.values(training.points[rows]) <= centre) != (training.g(level)[rows] <= centre)]
+            if not len(rows):
                 return fitted
-            fitted = replace(fitted, outliers=outliers, infinite=fitted.infinite | set(left_out.tolist()))
-
-    def _outliers(self, fitted: FittedSurrogate, training: TrainingSet, centre: float) -> set[int]:
-        """Far points that failed, though the model calls them safe. They may not be passed over as noise."""
-        rows, points = fitted.rows, fitted.features(training.points[fitted.rows])
-        if not (is_far := points.remoteness > 1).any():
-            return set()
-        predicted, actual = (
-            combined(training.shape, warped - fitted.warped(centre))
-            for warped in (
-                fitted.first.predict(points).means,
-                fitted.first.warped(training.outputs[self.levels[0]][rows]),
-            )
-        )
-        is_large = predicted - actual > self.outlier_residual * np.median(np.abs(predicted - actual)[is_far])
-        return set(rows[is_far & is_large & (actual <= 0) & (predicted > 0)].tolist())
+            fitted = replace(fitted, infinite=fitted.infinite | set(rows.tolist()))
 
 
 def _gap(first: Model, training: TrainingSet, level: int, finest: int) -> Floats:
@@ -162,10 +143,9 @@ def _gap(first: Model, training: TrainingSet, level: int, finest: int) -> Floats
         return first.warped(training.outputs[finest]) - first.warped(training.outputs[level])
 
 
-def _most_telling(training: TrainingSet, is_usable: np.ndarray, outliers: frozenset[int]) -> Indices:
-    """The outliers, then some of the design, then the latest. The cost of a fit grows with the cube of its solves."""
+def _most_telling(training: TrainingSet, is_usable: np.ndarray) -> Indices:
+    """Some of the design, then the latest. The cost of a fit grows with the cube of its solves."""
     dim = training.shape.dim
     rows = np.setdiff1d(np.flatnonzero(is_usable), list(training.aside)).astype(int)[::-1]
     design = rows[training.spreads[rows] > 0][: most_for_tuning(dim) // 3]
-    ranks = np.where(np.isin(rows, list(outliers)), 0, np.where(np.isin(rows, design), 1, 2))
-    return rows[np.argsort(ranks, kind="stable")][: int(np.clip(5 * dim, 600, 1500))]
+    return rows[np.argsort(~np.isin(rows, design), kind="stable")][: int(np.clip(5 * dim, 600, 1500))]

@@ -12,6 +12,7 @@ from functools import cache, partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 from scipy.special import ndtr
@@ -21,22 +22,12 @@ from rarehpc.analyses.convergence.analysis import Convergence, study_convergence
 from rarehpc.estimators.methods import METHODS, find_method, find_question
 from rarehpc.model.problem import shape_of
 from rarehpc.study.advice import advice_if_slow
+from stepped_problems import CASES
 from support import ROOT
 
 # Under rarehpc/. Each text in these files that names a setting or a method, or tells the user what to do, needs a row.
-GUARDED = [
-    "analyses/convergence/*.py",
-    "estimators/importance/final_sample.py",
-    "estimators/methods/*.py",
-    "estimators/run.py",
-    "estimators/smoothing.py",
-    "estimators/status_warnings.py",
-    "estimators/subsets.py",
-    "estimators/systems.py",
-    "estimators/uncertainty.py",
-    "study/advice.py",
-]
-UNGUARDED = ["estimators/methods/__init__.py", "estimators/methods/auto.py"]
+GUARDED = ["analyses/convergence/*.py", "estimators/**/*.py", "study/advice.py"]
+UNGUARDED = [f"estimators/{name}.py" for name in ("methods/__init__", "memory", "result", "sensitivity")]  # no warnings
 
 
 @dataclass(eq=False)
@@ -55,6 +46,7 @@ class Row:
     remedies: list[dict[str, Any]]
     ask: Callable[..., Any] = rh.estimate
     exact: Any = None
+    is_slow: bool = False
 
 
 QUOTED = object()
@@ -172,10 +164,23 @@ NARROW_MESHES = meshes(
     dims=[4, 4],
 )
 
+CLIFF = single(lambda u: np.where(u[:, 1] > 4, -1, 4.2 - u[:, 0]), ndtr(-4) + ndtr(-4.2), dim=6)
+FAR_CLIFF = single(lambda u: np.where(u[:, 0] > 5.5, -1.0, 1.0), ndtr(-5.5))
+RIPPLES = single(lambda u: 3 + 0.2 * np.sin(9 * u[:, 1]) - u[:, 0], over_u1(lambda v: ndtr(-3 - 0.2 * np.sin(9 * v))))
+SKEWED_SUM = rh.Problem(
+    lambda x: 45 - x.sum(axis=1), inputs={f"x{k}": stats.expon() for k in range(20)}, reference=stats.gamma.sf(45, 20)
+)
+FAR_HOLE = single(lambda u: np.where(u[:, 1] > 4.5, np.nan, 3 - u[:, 0]), P3)
+BOUNDED_HOLE = single(lambda u: np.where(u[:, 0] > 3.2, np.nan, 3 - u[:, 0]), P3, on_nan="bound")
+SIZED = rh.Problem(rh.Formula("2 + size^2 - a"), inputs={"a": stats.norm(), "size": 1.0})
+TABLE = pd.DataFrame(2 * np.random.default_rng(0).standard_normal((20, 2)), columns=["u0", "u1"])
+
 AUTO, SIS, SUS, MLSIS = ({"method": name} for name in ("auto", "sis", "sus", "mlsis"))
 CURVE = partial(rh.curve, values=[0, 0.5])
 SOLVE_FOR = partial(rh.solve_for, beta=3)
 ON_CURVE = ndtr([-3, -2.5])
+FOR_SIZE = partial(rh.solve_for, over="size", beta=3)
+AS_QUOTED, CALLS = [{"max_calls": QUOTED}], r"max_calls=(?P<max_calls>\d+)"
 NOISE = "Sampling noise hides.*"
 
 # fmt: off
@@ -281,6 +286,36 @@ ROWS = [
         [{"learn": True, "max_calls": QUOTED}], with_slow_solves),
     Row(PLANE, None, {"values": [0, 0.5]}, r"set learn=True, and max_calls=(?P<max_calls>\d+)",
         [{"learn": True, "max_calls": QUOTED}], with_slow_solves, ON_CURVE),
+
+    # auto, with learning and without
+    Row(PLANE, "auto", {"max_calls": 500, "learn": False}, f"Roughly {CALLS}", AS_QUOTED),
+    Row(PLANE, "auto", {"max_calls": 60, "rel_error": 0.01}, f"Roughly {CALLS}", AS_QUOTED, is_slow=True),
+    Row(RIPPLES, "auto", {"max_calls": 60}, f"too rough to learn.*{CALLS}", AS_QUOTED, is_slow=True),
+    Row(PLANE, "auto", {"max_calls": 30}, f"So few solves.*{CALLS}", AS_QUOTED),
+    Row(PLANE, None, {"max_calls": 30}, f"So few solves.*{CALLS}", AS_QUOTED, CURVE, ON_CURVE, is_slow=True),
+    Row(PLANE, None, {"max_calls": 30}, f"So few solves.*{CALLS}", AS_QUOTED, SOLVE_FOR, 0.0, is_slow=True),
+    Row(CLIFF, "auto", {"max_calls": 100}, f"did not explain.*{CALLS}", AS_QUOTED, is_slow=True),
+    Row(FAR_CLIFF, "auto", {"max_calls": 14}, f"{CALLS}, auto would search further", AS_QUOTED, is_slow=True),
+    Row(SKEWED_SUM, "auto", {}, 'No density fitted.*Compare with "sus"', [SUS], is_slow=True),
+    Row(PLANE, "auto", {"max_calls": 80, "known": TABLE.assign(g=TABLE.u0 - 3)}, "set aside.*units and signs",
+        [{"known": TABLE.assign(g=3 - TABLE.u0)}], is_slow=True),
+
+    # Discrete states, and solves without a value
+    Row(CASES["accident"](), "form", {}, "has no slope.*Use auto", [AUTO]),
+    Row(CASES["accident"](), "sus", {}, "can miss a rare state.*Use auto", [AUTO]),
+    Row(CASES["two accidents"](), "auto", {"max_calls": 200}, f"In a group.*{CALLS}", AS_QUOTED, is_slow=True),
+    Row(CASES["accident"](), "auto", {"max_calls": 150, "rel_error": 0.01}, f"shared among.*{CALLS}", AS_QUOTED,
+        is_slow=True),
+    Row(CASES["accident"](), "auto", {"max_calls": 40}, "more rare states.*Raise max_calls", [{"max_calls": 400}],
+        is_slow=True),
+    Row(FAR_HOLE, "auto", {"max_calls": 40}, "left no solves to check that. Raise max_calls", [{"max_calls": 400}],
+        is_slow=True),
+    Row(BOUNDED_HOLE, "form", {"start": {"u0": 3.5}}, "their weight is unknown. Use auto", [AUTO]),
+
+    # The range of solve_for
+    Row(SIZED, None, {"between": (0, 0.5)}, "Widen `between`", [{"between": (0, 2)}], FOR_SIZE, 1.0),
+    Row(SIZED, None, {"between": (-2, 2)}, "Narrow `between`", [{"between": (0, 2)}], FOR_SIZE, 1.0),
+    Row(SIZED, None, {"between": (0, 1.002)}, "cut off.*Widen that", [{"between": (0, 2)}], FOR_SIZE, 1.0),
 ]
 # fmt: on
 
@@ -327,7 +362,12 @@ def assert_is_mended(answer, row, problem):
 
 def cases(rows):
     return [
-        pytest.param(row, remedy, id=f"{row.method or 'question'}: {row.text[:24]}: {' '.join(remedy)}")
+        pytest.param(
+            row,
+            remedy,
+            id=f"{row.method or 'question'}: {row.text[:24]}: {' '.join(remedy)}",
+            marks=[pytest.mark.slow] * row.is_slow,
+        )
         for row in rows
         for remedy in row.remedies
     ]
@@ -345,7 +385,7 @@ def one_of_each_change(stored_cases):
     for case in stored_cases:
         row, remedy = case.values
         if "problem" not in remedy:
-            kinds.setdefault((row.ask, row.method == "auto", *remedy), case)
+            kinds.setdefault((row.ask, row.method == "auto", *remedy, remedy is AS_QUOTED[0] and row.text), case)
     return list(kinds.values())
 
 
@@ -379,7 +419,7 @@ def test_convergence_gives_no_advice_that_it_cannot_take():
 
 
 SETTINGS = {*METHODS, *(name for method in METHODS.values() for name in method.options.model_fields), "--method"}
-ADVICE = re.compile(rf"(?<![\w-])({'|'.join(SETTINGS)}|Add|Check|Drop|Give|Lower|Raise|Set|Try|Use)\b")
+ADVICE = re.compile(rf"(?<![\w-])({'|'.join(SETTINGS)}|Add|Check|Drop|Give|Lower|Raise|Set|Try|Use|Widen|Narrow)\b")
 
 
 def texts_in(node):
@@ -403,6 +443,7 @@ def advice_without_a_row(source):
     ]
 
 
+@pytest.mark.slow
 def test_every_warning_that_names_a_setting_has_a_row():
     assert advice_without_a_row('trace.warn(f"The {step} is odd, so halve p0.")') == ["The {} is odd, so halve p0."]
     package = ROOT / "rarehpc"

@@ -82,9 +82,7 @@ class PredictedEvent:
         # A model that is nearly exact has next to no deviation, and then a slight miss is no sign of another region.
         residuals = np.where(shortfalls > 0.1 * np.abs(self._excess(predicted)), shortfalls / predicted.deviations, 0)
         residuals = residuals[np.arange(len(rows)), deciding(self.event.shape, outputs)]
-        seemed_safe = self.margin(predicted) > 0
-        is_unexpected = residuals > np.where(seemed_safe, if_safe, if_failing)
-        is_unexpected |= seemed_safe & np.isin(rows, list(surrogate.outliers))
+        is_unexpected = residuals > np.where(self.margin(predicted) > 0, if_safe, if_failing)
         return sorted(rows[is_unexpected & self.event.shown_by(training, level)[rows]].tolist())
 
     def _excess(self, prediction: Prediction) -> Floats:

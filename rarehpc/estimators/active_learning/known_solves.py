@@ -118,7 +118,7 @@ def _left_out_residuals(solves: Solves, rows: Indices, shape: Shape) -> Floats:
 def _finding(solves: Solves, row: int, new: Floats) -> str:
     old = solves.components[row]
     if len(new) not in (1, len(old)):
-        return f"{solves.places[row]} has {len(old)} components, but a new solve gave {len(new)}"
+        return f"{solves.places[row]} has {len(old)} values, but a new solve gave {len(new)}"
     with np.errstate(invalid="ignore"):
         column = int(np.nan_to_num(np.abs(old - new)).argmax())
     name = "g" if len(old) == 1 else f"g[{column}]"

@@ -97,8 +97,7 @@ class ActiveLearningLoop:
             trace.warn(doubt)
         if not is_accurate:
             self._shrink([event for event in self.events.events if budget.rel_error < event.cov < math.inf])
-            needed = self.parts.stopping_rule.calls_for_accuracy(self._history[-1], self._schedule)
-            trace.warn(advice(needed, budget.rel_error))
+            trace.warn(self._advice())
         focus.reported = self._unexplained.widened(focus.event, focus.estimate())
         answer = self.events.conclude(is_accurate)
         return replace(answer, status="budget") if answer.status == "converged" and not is_accurate else answer
@@ -243,9 +242,17 @@ class ActiveLearningLoop:
             if event.pooled:
                 event.reported = event.pooled.shrunk(self.knowledge.predicted(event.event))
                 self._context.trace.warn(
-                    "The probability is drawn towards the surrogate's own guess. That is nearer the answer in one run, "
-                    "but biased, so do not average such runs."
+                    "The probability is drawn towards the one that was predicted. That is nearer the answer in one "
+                    "run, but biased, so do not average such runs."
                 )
+
+    def _advice(self) -> str:
+        rule, now = self.parts.stopping_rule, self._history[-1]
+        without = f"max_calls={rounded_up(rule.calls_without_learning(now, self._schedule))}"
+        if not now.has_failures:
+            return f"With {without}, auto would search further."
+        learning = advice(rule.calls_for_accuracy(now, self._schedule), self._context.budget.rel_error)
+        return f"{learning} If g is too rough to learn, it takes up to {without}."
 
     def _doubts(self) -> list[str]:
         settings, now, doubts = self.parts.settings, self._history[-1], []

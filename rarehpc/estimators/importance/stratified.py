@@ -11,7 +11,7 @@ import numpy as np
 from numpy.random import Generator
 
 from rarehpc.estimators.auto_options import AutoOptions
-from rarehpc.estimators.budget import rounded_up
+from rarehpc.estimators.budget import for_whole_budget, rounded_up
 from rarehpc.estimators.importance.strata import Stratum, stratify
 from rarehpc.estimators.importance.stratum_runs import ContinuedRun, Estimator, StratumRun
 from rarehpc.estimators.protocol import Asking, Estimate, Estimation, Request, Terms, Trace, changing
@@ -182,15 +182,16 @@ class _Stratified:
                 hopeless.append(part)
 
     def _look_again(self) -> Asking[None]:
-        """Calls that are left go to the strata in which nothing has failed, if a failure there would matter."""
-        for part in self._unproven():
-            if (calls := min(self._calls_left, self._settings.first_calls)) >= self._settings.fewest_calls:
+        """Calls that are left go to the strata that matter, and in which nothing has failed or a run has warned."""
+        for part in self._parts:
+            calls = min(self._calls_left, self._settings.first_calls)
+            is_doubtful = part.has_no_failure or (part.run and part.run.trace.warnings)
+            if is_doubtful and self._matters(part) and calls >= self._settings.fewest_calls:
                 yield from part.run_on(self._estimator, self._goal, self._settings.first_rel_error, calls)
                 yield from self._refine()
 
-    def _unproven(self) -> list[StratumRun]:
-        least = self._goal.rel_error * self._total
-        return [part for part in self._parts if part.has_no_failure and part.mass * part.estimate.interval[1] > least]
+    def _matters(self, part: StratumRun) -> bool:
+        return part.mass * part.estimate.interval[1] > self._goal.rel_error * self._total
 
     def _allowed_error(self, part: StratumRun, total: float) -> float:
         share = part.mass * part.estimate.probability / total if total else 0.0
@@ -263,16 +264,16 @@ class _Stratified:
             own = part.estimate
             figures = {"states": len(part.stratum.states), "weight": part.mass, "probability": own.probability}
             trace.step("stratum", **figures, cov=own.cov, calls=part.calls)
-            matters = part.mass * own.interval[1] > rel_error * found.probability
-            if part.run and matters and own.status not in ("budget", "no-failure"):
+            if part.run and self._matters(part) and own.status not in ("budget", "no-failure"):
                 for warning in part.run.trace.warnings:
-                    trace.warn(f"In a group of states that got {part.run.spent:,} of the calls: {warning}")
+                    warning = for_whole_budget(warning, part.calls / self._spent)
+                    trace.warn(f"In a group of states that got {part.calls:,} of the calls: {warning}")
         if not found.probability > 0:
             bounds = [part.run.trace.so_far if part.run else part.estimate for part in self._parts]
             upper = sum(part.mass * bound.interval[1] for part, bound in zip(self._parts, bounds, strict=True))
             upper = min(float(np.nan_to_num(upper, nan=1)) + self._unvisited, 1)
             return replace(found, interval=(0.0, upper), status="no-failure")
-        if unproven := self._unproven():
+        if unproven := [part for part in self._parts if part.has_no_failure and self._matters(part)]:
             mass, calls = sum(part.mass for part in unproven), sum(part.calls for part in unproven)
             trace.warn(
                 f"In states of {self._names} with a probability of {mass:.6g}, none of {calls:,} solves failed. That "

@@ -27,7 +27,7 @@ class CurveEvents(FixedEvents):
             where = self._family.name(self._family.position(unchecked[0]))
             if len(unchecked) > 1:
                 where += f" and {len(unchecked) - 1} more"
-            self._trace.warn(f"At {where}, the figures are the surrogate's own, and no solve has checked them.")
+            self._trace.warn(f"At {where}, the figures are only predicted, and no solve has checked them.")
         return self.answer() if is_accurate else replace(self.answer(), status="budget")
 
 

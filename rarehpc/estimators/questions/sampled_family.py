@@ -12,7 +12,7 @@ import numpy as np
 from scipy.special import log_ndtr
 
 from rarehpc.estimators.auto_options import AutoOptions
-from rarehpc.estimators.budget import Budget, Context, Goal
+from rarehpc.estimators.budget import Budget, Context, Goal, for_whole_budget
 from rarehpc.estimators.importance.adaptive_sampling import AdaptiveSampling
 from rarehpc.estimators.importance.descent import first_failures
 from rarehpc.estimators.importance.design_points import DesignPointSearch
@@ -93,7 +93,8 @@ class SampledFamily:
         run.estimate = estimate
         trace.step("station", value=self.family.question.value(position), cov=estimate.cov)
         for warning in run.context.trace.warnings:
-            trace.warn(f"At {self.family.name(position)}: {warning}")
+            share = max(self.calls_each, 1) / self._context.budget.goal.max_calls
+            trace.warn(f"At {self.family.name(position)}: {for_whole_budget(warning, share)}")
         return estimate
 
     def _run(self, position: float, rel_error: float, explored: Estimate | None) -> Estimation:

@@ -66,7 +66,7 @@ def test_a_tiny_budget_gives_a_bound_and_says_so(max_calls):
     assert 0 <= result.interval[0] <= result.probability <= result.interval[1] <= 1
     assert result.warnings
     if result.status != "converged":
-        assert int(re.search(r"Roughly max_calls=(\d+)", " ".join(result.warnings))[1]) > max_calls
+        assert int(re.search(r"max_calls=(\d+)", " ".join(result.warnings))[1]) > max_calls
 
 
 def test_where_nothing_fails_the_bound_is_that_of_plain_samples():
@@ -157,3 +157,13 @@ def test_a_good_coarse_level_takes_over_solves_and_a_misleading_one_is_dropped()
     assert with_good.calls_per_level[0] > with_good.calls_per_level[-1]
     assert "give up" in steps(with_bad)
     assert abs(math.log(with_bad.probability / bad.reference)) < 4.5 * with_bad.cov
+
+
+@pytest.mark.slow
+def test_a_cliff_that_only_the_finest_level_has_is_found():
+    def finest(u):
+        return np.where(u[:, 1] > 4, -1, 4.2 - u[:, 0])
+
+    problem = rh.Problem(levels=[rh.Level(lambda u: 4.2 - u[:, 0], 20, cost=1), rh.Level(finest, 20, cost=100)])
+    result = rh.estimate(problem, learn=True, seed=0)
+    assert abs(math.log(result.probability / stats.norm.sf([4, 4.2]).sum())) < 4.5 * result.cov

@@ -1,7 +1,7 @@
 """Going on where the model gives no value, and finding out at the end whether that mattered.
 
-A failed solve counts as a failure, so the method itself seeks out and weighs the region where solves fail. The
-share of its failure samples that lie there is then the share of the estimate that is in doubt. Far trial points
+A solve without a value counts as a failure, so the method itself seeks out and weighs the region of such solves. The
+share of its failure samples that lie there is then the share of the estimate that is in doubt. Far exploration points
 have no weight; they show the region only by where they lie, and a few more solves settle whether it is near.
 """
 
@@ -45,15 +45,15 @@ class _Points:
         return np.concatenate(self._blocks)
 
 
-class FailedSolves:
+class MissingValues:
     """With `learns`, the method's failure samples include points that were never solved."""
 
     def __init__(self, shape: Shape, trace: Trace, learns: bool) -> None:
         self._shape, self._trace, self._learns = shape, trace, learns
         self.count = 0
         self._marks: set[int] = set()
-        self._failed, self._solved, self._failing = _Points(shape.dim), _Points(shape.dim), _Points(shape.dim)
-        self._needed: Request | None = None  # a failed solve whose value the method could not do without
+        self._missing, self._solved, self._failing = _Points(shape.dim), _Points(shape.dim), _Points(shape.dim)
+        self._needed: Request | None = None  # a solve whose missing value the method could not do without
         self._is_first = not learns  # a method's first points are plain samples of the inputs
         self._among_first: tuple[float, Request] | None = None
         # While the latest solves have no value: the upper end of the interval before them, and the last of them.
@@ -62,13 +62,13 @@ class FailedSolves:
             self._note(Request(solves.points, solves.level, tolerant=True, components=True), solves.components)
 
     def watch(self, estimator: Estimation, stand_in: float = -math.inf) -> Estimation:
-        """The estimator, with `stand_in` for g wherever the model fails."""
+        """The estimator, with `stand_in` for g wherever the model has no value."""
         return relay(estimator, lambda request: self._answer(request, stand_in))
 
     def conclude(
         self, estimate: Estimate, call_limit: CallLimit, as_safe: Callable[[], Estimation] | None
     ) -> Estimation:
-        """The estimate with what is to be said of failed solves. `as_safe` runs the method with those as safe."""
+        """The estimate with what is to be said of missing values. `as_safe` runs the method with those as safe."""
         if not self.count:
             return estimate
         if estimate.points:
@@ -104,7 +104,7 @@ class FailedSolves:
                 "the estimate, and max_calls left no solves to check that. Raise max_calls, or fix the model."
             )
         else:
-            # From the few points that failed, so it is only a guess; the limit is what was checked.
+            # From the few points without a value, so it is only a guess; the limit is what was checked.
             guess = f", perhaps {there:.1g}," if there > 1e-30 else ""
             limit = f"less than {harmless * scale:.1g}{guess}" if scale > 0 else "an unknown amount"
             self._trace.warn(
@@ -113,7 +113,7 @@ class FailedSolves:
         return replace(estimate, interval=(low, min(high + unchecked, 1)))
 
     def _conclude_points(self, estimate: Estimate, call_limit: CallLimit) -> Estimation:
-        """The point that rests most on failed solves, or else the rarest, speaks for all. Each has its lower end."""
+        """The point that rests most on missing values, or else the rarest, speaks for all. Each has its lower end."""
         points, ranked = [], []
         for point in estimate.points:
             own = point.estimate
@@ -135,14 +135,14 @@ class FailedSolves:
         system = shape.system if shape.bounds_failed_solves and not request.components else None
         asked = Request(request.points, request.level, False, True, request.components or system is not None)
         values = yield asked
-        has_failed = self._note(replace(asked, tolerant=request.tolerant) if system else request, values)
-        self._note_trailing(request, has_failed)
-        if self.count and has_failed.any():
+        is_missing = self._note(replace(asked, tolerant=request.tolerant) if system else request, values)
+        self._note_trailing(request, is_missing)
+        if self.count and is_missing.any():
             if not (request.tolerant or shape.bounds_failed_solves):
-                self._needed = Request(request.points[[has_failed.argmax()]], request.level)
+                self._needed = Request(request.points[[is_missing.argmax()]], request.level)
                 if self._is_first and request.level == shape.finest:
-                    self._among_first = float(has_failed.mean()), self._needed
-                if has_failed.all() and len(has_failed) >= _PLAIN_COUNT:
+                    self._among_first = float(is_missing.mean()), self._needed
+                if is_missing.all() and len(is_missing) >= _PLAIN_COUNT:
                     yield from self._stop(self._needed)
                 yield from self._stop_if_plain()
             if shape.bounds_failed_solves:
@@ -152,11 +152,11 @@ class FailedSolves:
         self._is_first = False
         return values if system is None else system.values(values)
 
-    def _note_trailing(self, request: Request, has_failed: np.ndarray) -> None:
+    def _note_trailing(self, request: Request, is_missing: np.ndarray) -> None:
         """An outage in a run's last solves leaves too few of them to show as a region."""
-        if not has_failed[-1:].any():
+        if not is_missing[-1:].any():
             self._trailing = None
-        elif self._trailing is None or not has_failed.all():
+        elif self._trailing is None or not is_missing.all():
             self._trailing = self._trace.so_far.interval[1], Request(request.points[-1:], request.level)
 
     def _note(self, request: Request, values: Floats) -> np.ndarray:
@@ -164,43 +164,43 @@ class FailedSolves:
         missing = np.isnan(values)
         if self._shape.bounds_failed_solves:
             missing |= values == -np.inf
-        has_failed = missing.any(axis=1) if values.ndim > 1 else missing
-        self.count += int(np.count_nonzero(has_failed))
+        is_missing = missing.any(axis=1) if values.ndim > 1 else missing
+        self.count += int(np.count_nonzero(is_missing))
         if request.level != self._shape.finest or not (self.count or request.tolerant or self._learns):
-            return has_failed
+            return is_missing
         as_safe = np.where(missing, np.inf, values)
         if values.ndim > 1:
             as_safe = as_safe[:, 0] if self._shape.system is None else self._shape.system.values(as_safe)
-        in_doubt = request.points[has_failed & (as_safe > 0)]
+        in_doubt = request.points[is_missing & (as_safe > 0)]
         if len(self._marks) < _MOST_MARKED:
             self._marks.update(hash(point.tobytes()) for point in in_doubt)
-        self._failed.add(in_doubt)
-        self._solved.add(request.points[~has_failed])
+        self._missing.add(in_doubt)
+        self._solved.add(request.points[~is_missing])
         if self._learns:
             self._failing.add(request.points[as_safe <= 0])
-        return has_failed
+        return is_missing
 
     def _share(self, estimate: Estimate) -> tuple[float, float, Floats | None]:
-        """Of the estimate, what rests on failed solves; the samples' effective number; the weightiest such solve."""
+        """Of the estimate, what rests on missing values; the samples' effective number; the weightiest such solve."""
         if estimate.failures is None or estimate.log_weights is None or not len(estimate.failures):
             return 0.0, 0.0, None
         first, copy_of = distinct_rows(estimate.failures)
         points, weights = estimate.failures[first], np.bincount(copy_of, normalize(estimate.log_weights))
-        solves = self._nearest_solves(points) if self._learns and len(self._failed.all) else points
-        has_failed = np.array([hash(point.tobytes()) in self._marks for point in solves])
-        heaviest = solves[(weights * has_failed).argmax()] if has_failed.any() else None
+        solves = self._nearest_solves(points) if self._learns and len(self._missing.all) else points
+        is_missing = np.array([hash(point.tobytes()) in self._marks for point in solves])
+        heaviest = solves[(weights * is_missing).argmax()] if is_missing.any() else None
         if self._learns and self._shape.bounds_failed_solves:
             # Few solves lie deep in the failure region, so all is in doubt beyond the last that worked.
-            for region in cover(self._failed.all, self._solved.all):
-                has_failed |= points @ region.normal > region.near
-        in_doubt = weights * has_failed
+            for region in cover(self._missing.all, self._solved.all):
+                is_missing |= points @ region.normal > region.near
+        in_doubt = weights * is_missing
         return min(float(in_doubt.sum()), 1.0), 1 / float(weights @ weights), heaviest
 
     def _nearest_solves(self, points: Floats) -> Floats:
         """Among those that showed failure, or gave no value."""
         from scipy.spatial import KDTree
 
-        solves = np.vstack([self._failed.all, self._failing.all])
+        solves = np.vstack([self._missing.all, self._failing.all])
         return solves[KDTree(solves).query(points)[1]]
 
     def _stop_if_plain(self) -> Asking[None]:
@@ -217,29 +217,29 @@ class FailedSolves:
         )
 
     def _scattered(self) -> Iterator[tuple[float, Request]]:
-        """Solves may also fail here and there among good ones, where no method finds a region. Some of their weight."""
+        """Values may also be missing here and there, where no method finds a region. Some of their weight."""
         if self._among_first is not None:
             yield self._among_first
-        failed, solved = self._failed.all, self._solved.all
-        if len(failed):
-            nearest = failed[squared_norms(failed).argmin()]
-            failed_beyond, solved_beyond = (
-                np.sum(points @ nearest >= 0.999 * nearest @ nearest) for points in (failed, solved)
+        missing, solved = self._missing.all, self._solved.all
+        if len(missing):
+            nearest = missing[squared_norms(missing).argmin()]
+            missing_beyond, solved_beyond = (
+                np.sum(points @ nearest >= 0.999 * nearest @ nearest) for points in (missing, solved)
             )
-            mass = ndtr(-np.linalg.norm(nearest)) * failed_beyond / (failed_beyond + solved_beyond)
+            mass = ndtr(-np.linalg.norm(nearest)) * missing_beyond / (missing_beyond + solved_beyond)
             yield float(mass), Request(nearest[None], self._shape.finest)
 
     def _far_probability(self, harmless: float, call_limit: CallLimit) -> Asking[tuple[float, float]]:
-        """Of the half-spaces that hold failed solves alone; and how much may lie in those that cannot be checked."""
-        if not len(self._failed.all) or not harmless > 0:
+        """Of the half-spaces that hold missing values alone; and how much may lie in those that cannot be checked."""
+        if not len(self._missing.all) or not harmless > 0:
             return 0.0, 0.0
-        regions = cover(self._failed.all, self._solved.all)
+        regions = cover(self._missing.all, self._solved.all)
         reach = -float(ndtri(harmless))
         near = [region for region in regions if region.near < reach]
         there = sum(float(ndtr(-region.far)) for region in regions if region.far > reach)
         if len(near) > call_limit.left:
             return there, sum(float(ndtr(-region.near)) for region in near)
-        if near:  # strictly: if the model fails this near, the run ends with its error
+        if near:  # strictly: if the model has no value this near, the run ends with its error
             yield Request(reach * np.array([region.normal for region in near]), self._shape.finest)
         return there, 0.0
 
@@ -258,7 +258,7 @@ class FailedSolves:
 
 
 def _lower_end(estimate: Estimate, share: float, size: float) -> float:
-    """Of the probability with failed solves as safe. The error of their share adds to the estimate's own."""
+    """Of the probability with solves without a value as safe. The error of their share adds to the estimate's own."""
     low = estimate.interval[0]
     if not (share > 0 and low > 0):
         return low
