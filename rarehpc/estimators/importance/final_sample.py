@@ -18,7 +18,7 @@ from rarehpc.sampling.weights import effective_size, log_indicator, log_mean, no
 _FEWEST_EFFECTIVE = 25
 _HEAVY_TAIL = 0.7  # Vehtari, Simpson, Gelman, Yao and Gabry, "Pareto smoothed importance sampling"
 _HARMLESS_SHARE = 0.02  # of the largest weight in the estimate
-_WITNESSES_PER_STEP = 50
+_KEPT_FAILURES_PER_STEP = 50
 _USUAL_STEPS = 100
 
 
@@ -80,7 +80,7 @@ class ImportanceSampler:
 
     def __init__(self, shape: Shape, options: AdaptiveOptions, rng: Generator, trace: Trace) -> None:
         self._shape, self._options, self._rng, self._trace = shape, options, rng, trace
-        self._witnesses = [np.empty((0, shape.dim))]
+        self._failures_seen = [np.empty((0, shape.dim))]
         self.plain = Estimate(math.nan)  # Monte Carlo, from the first batch
 
     def draw_prior(self, count: int | None = None) -> Asking[Batch]:
@@ -98,7 +98,7 @@ class ImportanceSampler:
 
     def evaluate(self, points: Floats) -> Asking[Floats]:
         values = yield Request(points, self._shape.finest)
-        self._witnesses.append(points[np.flatnonzero(values <= 0)[:_WITNESSES_PER_STEP]])
+        self._failures_seen.append(points[np.flatnonzero(values <= 0)[:_KEPT_FAILURES_PER_STEP]])
         return values
 
     def note(self, batch: Batch) -> None:
@@ -108,7 +108,7 @@ class ImportanceSampler:
 
     def give_up(self) -> Estimate:
         """Only the first batch bounds the probability, since later ones may have looked in the wrong place."""
-        if not any(map(len, self._witnesses)):
+        if not any(map(len, self._failures_seen)):
             return self.plain
         return replace(self._trace.so_far, status="stalled")
 
@@ -148,7 +148,7 @@ class ImportanceSampler:
 
     def _misses_failures(self, density: Density, batch: Batch, log_weights: Floats) -> bool:
         """Whether a failure seen before, and no further out than the last ones, would outweigh them all."""
-        seen = np.concatenate(self._witnesses)
+        seen = np.concatenate(self._failures_seen)
         seen = seen[squared_norms(seen) <= np.quantile(squared_norms(batch.points[batch.values <= 0]), 0.95)]
         log_total = log_mean(log_weights) + math.log(len(log_weights))
         return bool(np.any(log_likelihood_ratio(density, seen) > log_total))

@@ -22,7 +22,7 @@ class LevelSettings:
     cost_step: float = 3.0  # between the levels that are used
     calibration_solves: int = 100  # on every level, before the gaps between them are known
     kept_solves: int = 1000  # from which the gaps are fitted
-    least_variance: float = 1e-5  # of a coarse value's verdict on failure, however far from zero it is
+    least_variance: float = 1e-5  # of the control variate at a coarse value, however far from zero it is
     least_inclusion: float = 0.02  # which bounds the weight of a correction
     heaviest_ratio: float = 5.0  # times a failure's typical one; a heavier sample gets no more fine solves
     widest_gap: float = 0.18  # of the values' interquartile range; beyond it, a coarse density misses many failures
