@@ -4,7 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from rarehpc import plots
+    from rarehpc import extend, plots
     from rarehpc.analyses.estimate import estimate
     from rarehpc.analyses.questions import curve, solve_for
     from rarehpc.connectors.external import ExternalProgram
@@ -42,6 +42,7 @@ __all__ = [
     "curve",
     "distribution",
     "estimate",
+    "extend",
     "load_problem",
     "open_answers",
     "open_failures",
@@ -85,8 +86,8 @@ _HOMES = {
 def __getattr__(name: str) -> Any:
     if name == "__version__":
         return import_module("importlib.metadata").version("rarehpc")
-    if name == "plots":
-        return import_module("rarehpc.plots")
+    if name in ("extend", "plots"):
+        return import_module(f"rarehpc.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module 'rarehpc' has no attribute {name!r}")
     return getattr(import_module(f"rarehpc.{_HOMES[name]}"), name)

@@ -8,7 +8,7 @@ import pytest
 import typer
 
 import rarehpc as rh
-from rarehpc import cli, fem
+from rarehpc import cli, extend, fem
 from rarehpc.cli.arguments import parse_changes
 from rarehpc.cluster.settings import ClusterSettings
 from rarehpc.estimators.methods import METHODS
@@ -68,11 +68,29 @@ def test_the_page_on_models(folder, capsys):
     assert set(re.findall(r"status +(\S+)", capsys.readouterr().out)) == {"converged"}
 
 
+@pytest.mark.usefixtures("own_methods")
+def test_the_page_on_extending_runs_and_prints_what_it_shows(folder, capfd):
+    for _, title, code in listings("extending.md"):
+        if title:
+            write(title, code)
+    names = {}
+    for code, shown in zip(blocks("extending.md", "python"), blocks("extending.md", "text"), strict=True):
+        exec(code, names)
+        printed = capfd.readouterr().out
+        assert printed.splitlines()[:2] == shown.splitlines()[:2]
+        now, then = (float(re.search(r"probability +(\S+)", output)[1]) for output in (printed, shown))
+        assert now == pytest.approx(then, rel=4 * 2**0.5 * float(re.search(r"CoV ([\d.]+)", shown)[1]))
+    for arguments in commands("extending.md"):
+        status, _, errors = command(capfd, *arguments)
+        assert status == 0, errors
+    assert [name for name in extend.__all__ if f"`{name}" not in text("extending.md")] == []
+
+
 def test_the_page_on_jobs(folder):
     first, short = (write(f"{number}.toml", code) for number, code in enumerate(blocks("jobs.md", "toml")))
     exec(blocks("jobs.md", "python")[0], {})
     assert f"= {len(load_job(first).cases)} cases" in text("jobs.md")
-    assert [case.method.name for case in load_job(short).cases] == ["sus", "sis"]
+    assert [case.method.name for case in load_job(short).cases] == ["sus", "sis", "lines"]
     changes = re.findall(r'^\| `--set "?(.+?)"?`', text("jobs.md"), re.MULTILINE)
     assert changes
     for change in changes:

@@ -16,6 +16,7 @@ from rarehpc.estimators.memory import check_fits
 from rarehpc.estimators.methods import DEFAULT_METHOD, Method, find_method
 from rarehpc.estimators.result import Result
 from rarehpc.job.cases import Case, new_case, with_known
+from rarehpc.job.own_methods import register_from_problems
 from rarehpc.model.loading import load_problem
 from rarehpc.model.portable import Model
 from rarehpc.model.problem import Problem
@@ -38,13 +39,15 @@ def estimate(
 ) -> Result:
     """Estimate the probability that g <= 0.
 
-    `problem` may also be what `load_problem` takes. `options` are those of the method. Without a `seed`
-    one is drawn, and the result holds it. The solves go to so many local `workers`, or to those of a Dask `client`.
+    `problem` may also be what `load_problem` takes, and `method` a file that registers one. `options` are those of the
+    method. Without a `seed` one is drawn, and the result holds it. The solves go to so many local `workers`, or to
+    those of a Dask `client`.
 
     A `store` keeps every solve. The same call then goes on after an interrupt, and one with a larger `max_calls` or
     a smaller `rel_error` pays only the difference. A store whose g has changed is refused, unless `accept_edits`.
     `known` is a DataFrame or CSV file of solves made elsewhere, to learn from. `progress` is on in a terminal.
     """
+    register_from_problems([problem], [method], Path())
     chosen = find_method(method, options)
     return run_once(problem, chosen, seed, client, workers, store, known, progress, accept_edits)
 

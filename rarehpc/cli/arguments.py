@@ -43,11 +43,13 @@ def parse_changes(changes: list[str] | None) -> dict[str, Any]:
 
 def split_changes(changes: list[str] | None, problem: str, method: str) -> tuple[dict[str, Any], dict[str, Any]]:
     """The options of the problem and of the method. A key needs its prefix only if both have it."""
-    from rarehpc.estimators.methods import METHODS, YIELDING_OPTIONS, find_method
+    from rarehpc.estimators.methods import YIELDING_OPTIONS, find_definition
+    from rarehpc.job.own_methods import register_from_problems
     from rarehpc.model.loading import find_problem, option_model
     from rarehpc.validation import unknown
 
-    of_method = list(METHODS[find_method(method, {}).name].options.model_fields)
+    register_from_problems([problem], [method], Path.cwd())
+    of_method = list(find_definition(method)[1].options.model_fields)
     chosen: dict[str, dict[str, Any]] = {"problem": {}, "method": {}}
     for key, value in parse_changes(changes).items():
         owner, _, name = key.partition(".")

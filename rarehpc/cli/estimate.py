@@ -30,7 +30,9 @@ if TYPE_CHECKING:
 
 def estimate(
     problem: ProblemName,
-    method: Annotated[str | None, Option("--method", help="`rarehpc list` shows the methods.")] = None,
+    method: Annotated[
+        str | None, Option("--method", help="One of `rarehpc list`, or a .py file with your own.")
+    ] = None,
     seed: Seed = None,
     changes: Changes = None,
     workers: Workers = None,

@@ -14,7 +14,9 @@ from rarehpc.engine.dispatch import Dispatcher, Order
 from rarehpc.engine.driver import Driver, Memory
 from rarehpc.engine.journal import Journal, Owner
 from rarehpc.engine.replay import KeptSolves, RepetitionSolves
+from rarehpc.engine.shipping import ShippedRepeat
 from rarehpc.engine.tasks import Repeat, Row
+from rarehpc.errors import InputError
 from rarehpc.estimators.memory import SAMPLE_COPIES
 from rarehpc.estimators.run import Run
 from rarehpc.job.cases import Case
@@ -59,6 +61,8 @@ class Engine:
         self.dispatcher = Dispatcher(pool, may_work_here=self._placement == "auto")
         self.drivers: dict[Driver, int] = {}  # with the bytes that each may hold
         self._driver_bytes = 0
+        self._shipped: dict[Case, ShippedRepeat] = {}
+        self._unsendable: set[Case] = set()
         self._next = next(todo, None)
         self._is_first = True
         self.unfinished = count
@@ -93,7 +97,22 @@ class Engine:
         if case.keeps_solves and not case.learns:
             return False  # all its solves would come back at once, and they may be millions
         # In one process nothing is gained by it, and a driver can stop and resume.
-        return self._pool.is_remote and self._finest_pace(case.model) < _CHEAP_SOLVE
+        return self._pool.is_remote and self._finest_pace(case.model) < _CHEAP_SOLVE and self._can_send(case)
+
+    def _can_send(self, case: Case) -> bool:
+        if case.method.has_own_code and case not in self._unsendable:
+            try:
+                self._whole_work(case)
+            except InputError:
+                self._unsendable.add(case)
+        return case not in self._unsendable
+
+    def _whole_work(self, case: Case) -> Repeat | ShippedRepeat:
+        if not (self._pool.is_remote and case.method.has_own_code):
+            return self._work(case)
+        if case not in self._shipped:
+            self._shipped[case] = ShippedRepeat.of(self._work(case))
+        return self._shipped[case]
 
     def _has_room(self, repetition: Repetition) -> bool:
         if self._goes_whole(repetition) or not self.drivers:
@@ -141,7 +160,8 @@ class Engine:
             self._end(repetition, Row(run.result(), 0.0))
 
         case, own_solves = repetition.case, self._kept.of_repetition(repetition.case, repetition.number)
-        self.dispatcher.add(Order(case.model, self._work(case), np.array([repetition.number]), deliver, fail), 0, 1)
+        order = Order(case.model, self._whole_work(case), np.array([repetition.number]), deliver, fail)
+        self.dispatcher.add(order, 0, 1)
 
     def _start_driver(self, repetition: Repetition) -> None:
         def end(driver: Driver) -> None:

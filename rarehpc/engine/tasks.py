@@ -11,6 +11,7 @@ import numpy as np
 from numpy.random import Generator
 from threadpoolctl import ThreadpoolController
 
+from rarehpc.engine.shipping import ShippedRepeat
 from rarehpc.engine.solving import Solved, as_asked, solve_to_keep
 from rarehpc.errors import ModelError, RarehpcError, describe
 from rarehpc.estimators.answers import answer
@@ -55,7 +56,7 @@ class Solve:
 class Repeat:
     """Maps the numbers of repetitions to their rows."""
 
-    method: Method
+    method: Method = field(compare=False)  # the key stands for it, and a user's options need not be hashable
     seed: int
     case_key: str
     stream_key: str | None  # None for a single estimate, whose stream is that of its seed alone
@@ -105,7 +106,7 @@ def _finish_keeping(run: Run, problem: Problem, solves: list[tuple[Request, Solv
         run.advance(as_asked(solved.answers, request, shape_of(problem)).copy())
 
 
-Work = Solve | Repeat
+Work = Solve | Repeat | ShippedRepeat
 
 
 @dataclass(frozen=True)

@@ -1,31 +1,13 @@
 """The options of `auto`."""
 
-import hashlib
-import re
 from typing import Annotated, Any, ClassVar
 
 from pydantic import AfterValidator, Field, PlainSerializer, model_validator
 
 from rarehpc.estimators.budget import Goal
+from rarehpc.estimators.own_surrogate import own_surrogate
 from rarehpc.estimators.protocol import Samples
 from rarehpc.model.problem import Shape
-
-
-def _checked_regressor(given: Any) -> Any:
-    if given is None:
-        return None
-    if isinstance(given, type) or not all(callable(getattr(given, name, None)) for name in ("fit", "predict")):
-        raise ValueError("Use an object with fit(u, y) and predict(u, return_std=True), as in scikit-learn.")
-    return given
-
-
-def _name_of_regressor(regressor: Any) -> str | None:
-    """Its class and a digest of its parameters, so that another one makes another case of a store."""
-    if regressor is None:
-        return None
-    parameters = regressor.get_params() if hasattr(regressor, "get_params") else getattr(regressor, "__dict__", {})
-    text = re.sub(r" at 0x\w+", "", repr(sorted(parameters.items())))
-    return f"{type(regressor).__name__} {hashlib.sha256(text.encode()).hexdigest()[:8]}"
 
 
 class AutoOptions(Goal):
@@ -35,7 +17,7 @@ class AutoOptions(Goal):
     learn: bool | None = None
     batch: Annotated[int, Field(ge=1, le=10_000)] | None = None
     surrogate: Annotated[
-        Any, AfterValidator(_checked_regressor), PlainSerializer(_name_of_regressor, when_used="json")
+        Any, AfterValidator(own_surrogate), PlainSerializer(lambda own: own.label, when_used="json-unless-none")
     ] = None
 
     @model_validator(mode="after")

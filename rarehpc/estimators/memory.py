@@ -30,7 +30,7 @@ def check_fits(method: Method, shape: Shape) -> None:
             f"method {method.name}: with dim = {dim:,} these options need matrices of {dim:,} x {dim:,} inputs, "
             f"which do not fit in {available}. Use sus, icered, or sis with its default kernel."
         )
-    samples = 1 if method.name == "mc" else choices.get("samples", 1)
+    samples = 1 if method.name == "mc" else choices.get("samples") or 1
     per_sample = 8 * (SAMPLE_COPIES * dim + _NUMBERS_PER_SAMPLE)
     if samples * per_sample > memory:
         fitting = memory // per_sample

@@ -14,14 +14,14 @@ from typing import TYPE_CHECKING, Any
 from rarehpc.errors import InputError
 from rarehpc.estimators.auto_options import AutoOptions
 from rarehpc.estimators.memory import check_fits
-from rarehpc.estimators.methods import METHODS, YIELDING_OPTIONS, Method, find_method, find_question
+from rarehpc.estimators.methods import BUILT_IN, QUESTIONS, YIELDING_OPTIONS, Method, find_method, find_question
 from rarehpc.estimators.protocol import Past, Solves
 from rarehpc.estimators.questions.options import Question
 from rarehpc.job.own_methods import own_method_digest
 from rarehpc.model.loading import Origin, build, find_problem
 from rarehpc.model.portable import Model
 from rarehpc.model.problem import Problem
-from rarehpc.store.layout import STATISTICS, VARIABLES, CaseRecord
+from rarehpc.store.layout import METHOD_LABELS, STATISTICS, VARIABLES, CaseRecord
 from rarehpc.validation import Settings
 
 if TYPE_CHECKING:
@@ -149,7 +149,7 @@ class Case:
         if not isinstance(options, AutoOptions) or options.learn is not None:
             return self
         chosen = type(options).model_construct(options.model_fields_set, **dict(options) | {"learn": learn})
-        return replace(self, method=Method(self.method.name, chosen))
+        return replace(self, method=replace(self.method, options=chosen))
 
     def without_learning(self) -> "Case":
         """As a version that could not learn ran it."""
@@ -163,7 +163,13 @@ class Case:
         return replace(learning, known=read(options if isinstance(options, Question) else None))
 
     def _changed_options(self) -> dict[str, Any]:
-        return {name: value for name, value in _changed(self.method.options).items() if name != "learn"}
+        options = self.method.options
+        changed = _changed(options)
+        if isinstance(options, AutoOptions):
+            changed.pop("learn", None)
+            if options.surrogate is not None:  # what it is counts, and not the name that it was given by
+                changed["surrogate"] = options.surrogate.digest
+        return changed
 
     def _further_labels(self) -> dict[str, Any]:
         labels = {"estimate_seed": self.seed, "known_solves": self.known and self.known.digest}
@@ -180,10 +186,10 @@ class Case:
         of_method = _plain(self.method.options)
         if isinstance(self.method.options, AutoOptions):
             of_method["learn"] = self.learns
-        method_labels = {name: f"method_{name}" if name in options else name for name in of_method}
+        method_labels = {name: f"method_{name}" if name in {*options, *_TAKEN_NAMES} else name for name in of_method}
         options |= {method_labels[name]: value for name, value in of_method.items()} | self._further_labels()
         if self.method_digest is not None:
-            options[METHOD_DIGEST] = self.method_digest
+            options |= {METHOD_DIGEST: self.method_digest, METHOD_LABELS: [*method_labels.values(), METHOD_DIGEST]}
         given = [
             *(label for name in recipe.options for label in labels[name]),
             *(label for name, label in method_labels.items() if name in self.method.options.model_fields_set),
@@ -221,7 +227,7 @@ def expand(
         raise InputError(
             f"The sweep has {count:,} cases; the limit is {MOST_CASES:,}. Shorten a list, or split the job."
         )
-    chosen = [find_method(_pop_name(one, "method"), one) for table in methods for one in sweep(table)]
+    chosen = [find_method(_pop_name(one, "method"), one, folder) for table in methods for one in sweep(table)]
     if questions:
         chosen = [method for name, table in questions.items() for method in _asking(name, table, chosen)]
     models = [Model(_problem_of(one, folder)) for one in sweep(problem)]
@@ -239,7 +245,7 @@ def expand(
 
 def new_case(model: Model, method: Method, **fields: Any) -> Case:
     variation = method.options.variation if isinstance(method.options, Question) else None
-    return Case(model.with_variation(variation), method, method_digest=own_method_digest(method.name), **fields)
+    return Case(model.with_variation(variation), method, method_digest=own_method_digest(method), **fields)
 
 
 def _asking(name: str, table: Mapping[str, Any], methods: list[Method]) -> list[Method]:
@@ -350,7 +356,9 @@ def _entries(name: str, value: Any) -> Iterator[tuple[str, Any]]:
 
 def _label(option: str) -> str:
     """The name of a problem's option in a store, where it stands beside variables and methods' options."""
-    of_methods = {name for method in METHODS.values() for name in method.options.model_fields}
+    of_methods = {
+        name for key, method in BUILT_IN.items() if key not in QUESTIONS for name in method.options.model_fields
+    }
     is_taken = option in _TAKEN_NAMES or option in of_methods - YIELDING_OPTIONS
     safe = re.sub(r"\W", "_", option)
     return f"problem_{safe}" if is_taken or safe.startswith("_") else safe

@@ -14,7 +14,7 @@ from rarehpc.bundled import bundled, canonical
 from rarehpc.cluster.settings import ClusterSettings
 from rarehpc.errors import InputError
 from rarehpc.job.cases import Case, expand
-from rarehpc.job.overrides import override
+from rarehpc.job.overrides import override, register_own_methods
 from rarehpc.job.text import as_table, as_tables, portable_path, read_toml
 from rarehpc.validation import Settings, check, unknown, user_path
 
@@ -69,12 +69,16 @@ def load_job(job: JobSource, overrides: Mapping[str, Any] | None = None, folder:
         table = tables if section is None else tables.get(section)
         if isinstance(table, dict) and key in table:
             table[key] = portable_path(table[key], f"{path.name}: {key}")
+    for table in tables.get("method", []):
+        for key in "name", "surrogate":
+            if isinstance(table, dict) and key in table:
+                table[key] = portable_path(table[key], f"{path.name}: {key}")
     if "solve-for" in tables and "solve_for" not in tables:  # as the command is spelled
         tables["solve_for"] = tables.pop("solve-for")
     if any(key.partition(".")[0] in _QUESTIONS for key in [*tables, *(overrides or {})]):
         tables.setdefault("method", [{"name": "auto"}])
     for key, value in (overrides or {}).items():
-        override(tables, key, value)
+        override(tables, key, value, folder)
     for key, header in ("problem", "[problem]"), ("method", "[[method]]"):
         if key not in tables and tables.keys() <= _Document.model_fields.keys():
             raise InputError(f'{path.name} has no {header} table. Add one, with name = "..."; see `rarehpc init`.')
@@ -85,6 +89,7 @@ def load_job(job: JobSource, overrides: Mapping[str, Any] | None = None, folder:
     if changed == {"cluster.workers"} and canonical(str(document.cluster.get("kind"))) == "serial":
         document.cluster["kind"] = "local"
     cluster = _cluster(document.cluster, folder)
+    register_own_methods(tables, folder)
     cases = expand(document.problem, document.method, folder, document.known, questions)
     cases = [replace(case, keep_solves=document.keep_solves) for case in cases]
     cluster = cluster.for_problems(are_programs=all(case.model.shape.is_external for case in cases))

@@ -3,16 +3,19 @@
 import os
 import tomllib
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 from rarehpc.bundled import canonical
 from rarehpc.errors import InputError
-from rarehpc.estimators.methods import METHODS
+from rarehpc.estimators.methods import METHODS, find_definition
+from rarehpc.job.own_methods import register_from_problems
 from rarehpc.job.text import as_list, as_table, as_tables
+from rarehpc.model.user_files import split_reference
 from rarehpc.validation import unknown
 
 
-def override(tables: dict[str, Any], key: str, value: Any) -> None:
+def override(tables: dict[str, Any], key: str, value: Any, folder: Path) -> None:
     *sections, last = key.split(".")
     if not sections and last in ("problem", "method"):
         tables[last] = as_table(value) if last == "problem" else as_tables(value)
@@ -20,7 +23,9 @@ def override(tables: dict[str, Any], key: str, value: Any) -> None:
     if any(key in method.options.model_fields for method in METHODS.values()):
         raise InputError(f"--set {key}: say whose option it is, as in method.{key}.")
     is_method = sections[:1] == ["method"]
-    targets = _chosen_methods(tables.get("method", []), sections[1:], last, key) if is_method else [tables]
+    if is_method:
+        register_own_methods(tables, folder)
+    targets = _chosen_methods(tables.get("method", []), sections[1:], last, key, folder) if is_method else [tables]
     for table in targets:
         for section in [] if is_method else sections:
             table = table.setdefault(section, {})
@@ -29,10 +34,25 @@ def override(tables: dict[str, Any], key: str, value: Any) -> None:
         table[last] = value
 
 
-def _chosen_methods(methods: list[Any], selector: list[str], option: str, key: str) -> list[dict[str, Any]]:
+def register_own_methods(tables: dict[str, Any], folder: Path) -> None:
+    """Those that the job's problem files register."""
+    register_from_problems(_names(tables.get("problem")), _names(tables.get("method")), folder)
+
+
+def _names(tables: Any) -> list[Any]:
+    return [name for table in as_list(tables) if isinstance(table, dict) for name in as_list(table.get("name", []))]
+
+
+def _method_name(given: str, folder: Path) -> str:
+    return find_definition(given, folder)[0] if split_reference(given) else canonical(given)
+
+
+def _chosen_methods(
+    methods: list[Any], selector: list[str], option: str, key: str, folder: Path
+) -> list[dict[str, Any]]:
     """The tables that `method.OPTION`, `method.NAME.OPTION` or `method.INDEX.OPTION` means."""
     methods = [table for table in methods if isinstance(table, dict)]
-    names = [[canonical(str(name)) for name in as_list(table.get("name"))] for table in methods]
+    names = [[_method_name(str(name), folder) for name in as_list(table.get("name"))] for table in methods]
     if selector:
         wanted = canonical(".".join(selector))
         chosen = [table for index, table in enumerate(methods) if [wanted] in (names[index], [str(index)])]

@@ -1,126 +1,26 @@
-"""A digest of the code of a method that a user has added, so that an edit of it makes a new case."""
+"""What a job needs to know of a method that a user has added."""
 
-import dis
-import functools
-import hashlib
-import sys
-import sysconfig
-from collections.abc import Iterator, Mapping
-from enum import Enum
-from numbers import Number
-from pathlib import PurePath
-from types import CodeType, FunctionType, MethodType, ModuleType
+from collections.abc import Iterable
+from pathlib import Path
 from typing import Any
 
-import numpy as np
+from rarehpc.bundled import canonical
+from rarehpc.estimators.methods import BUILT_IN, Method
+from rarehpc.model.code_digest import code_digest
+from rarehpc.model.loading import find_problem, option_model
+from rarehpc.model.user_files import split_reference
 
-from rarehpc.estimators.methods import METHODS
 
-_DEEPEST = 40
-
-
-def own_method_digest(name: str) -> str | None:
+def own_method_digest(method: Method) -> str | None:
     """None for a method of rarehpc."""
-    if name not in METHODS or _package_of(METHODS[name].estimator) == "rarehpc":
-        return None
-    definition = METHODS[name]
-    walk = _Walk(_package_of(definition.estimator))
-    digest = hashlib.sha256()
-    for piece in walk.pieces([definition.estimator, definition.options], 0):
-        digest.update(piece.encode(errors="replace") + b"\0")
-    return digest.hexdigest()[:8]
+    own = method.own
+    return None if own is None else code_digest([own.estimator, own.options], home=own.estimator)
 
 
-class _Walk:
-    """Through a function, and the functions and values that it can reach. A library's are known by their names.
-
-    It reads the compiled code, which is what runs: a notebook has no file, and a file may have been edited since.
-    """
-
-    def __init__(self, home: str) -> None:
-        self._home = home
-        self._seen: dict[Any, object] = {}  # it holds them, so that no id is used again
-
-    def pieces(self, thing: Any, depth: int, names: tuple[str, ...] = ()) -> Iterator[str]:
-        """`names` are those in the code that uses `thing`. Of a module, only they count."""
-        if thing is None or isinstance(thing, str | bytes | Number | Enum | PurePath | range | slice | np.generic):
-            yield repr(thing)
-        elif isinstance(thing, np.ndarray) and thing.dtype != object:
-            yield f"{thing.shape} {hashlib.sha256(thing.tobytes()).hexdigest()}"
-        elif isinstance(thing, set | frozenset):
-            yield from sorted("".join(self.pieces(member, depth + 1)) for member in thing)
-        elif depth < _DEEPEST and self._is_new(thing, names):
-            yield type(thing).__name__
-            inner_names = _names(thing.__code__) if isinstance(thing, FunctionType) else names
-            for member in self._members(thing, names):
-                yield from self.pieces(member, depth + 1, inner_names)
-
-    def _is_new(self, thing: Any, names: tuple[str, ...]) -> bool:
-        if isinstance(thing, tuple):  # the compiler shares equal ones or not, as it likes
-            return True
-        mark = id(thing), names if isinstance(thing, ModuleType) else ()
-        is_new, self._seen[mark] = mark not in self._seen, thing
-        return is_new
-
-    def _members(self, thing: Any, names: tuple[str, ...]) -> list[Any]:
-        if isinstance(thing, Mapping):
-            return [part for pair in thing.items() for part in pair]
-        if isinstance(thing, list | tuple):
-            return list(thing)
-        if isinstance(thing, CodeType):
-            return [thing.co_code, thing.co_names, thing.co_consts]
-        if isinstance(thing, functools.partial):
-            return [thing.func, thing.args, thing.keywords]
-        if isinstance(thing, MethodType):
-            return [thing.__func__, thing.__self__]
-        if isinstance(thing, property | functools.cached_property):
-            return [thing.fget if isinstance(thing, property) else thing.func]
-        if not self._is_own(thing):
-            # A decorator keeps the user's function in __wrapped__, and a frozen distribution its parameters in these.
-            return [getattr(thing, name, None) for name in ("__name__", "__wrapped__", "args", "kwds")]
-        if isinstance(thing, FunctionType):
-            used = {name: thing.__globals__[name] for name in _globals(thing.__code__) if name in thing.__globals__}
-            return [thing.__code__, thing.__defaults__, thing.__kwdefaults__, used, *_enclosed(thing)]
-        if isinstance(thing, ModuleType):
-            return [{name: vars(thing)[name] for name in names if name in vars(thing)}]
-        if isinstance(thing, type):
-            own = {name: value for name, value in vars(thing).items() if callable(value) or not name.startswith("__")}
-            return [own, thing.__bases__]
-        return [type(thing), getattr(thing, "__dict__", None)]
-
-    def _is_own(self, thing: Any) -> bool:
-        package = _package_of(thing)
-        if package == "rarehpc" or package in sys.stdlib_module_names - {"__main__"}:
-            return type(thing).__name__ == "SimpleNamespace"
-        path = getattr(sys.modules.get(package), "__file__", None) or ""
-        return package == self._home or not path.startswith(
-            (sysconfig.get_path("purelib"), sysconfig.get_path("platlib"))
-        )
-
-
-def _package_of(thing: Any) -> str:
-    if isinstance(thing, FunctionType):  # a decorator may have copied another's __module__
-        module = thing.__globals__.get("__name__", "")
-    elif isinstance(thing, ModuleType):
-        module = thing.__name__
-    else:
-        module = (thing if isinstance(thing, type) else type(thing)).__module__
-    return str(module).partition(".")[0]
-
-
-def _globals(code: CodeType) -> list[str]:
-    inner = [name for constant in code.co_consts if isinstance(constant, CodeType) for name in _globals(constant)]
-    return [step.argval for step in dis.get_instructions(code) if step.opname in ("LOAD_GLOBAL", "LOAD_NAME")] + inner
-
-
-def _names(code: CodeType) -> tuple[str, ...]:
-    inner = [name for constant in code.co_consts if isinstance(constant, CodeType) for name in _names(constant)]
-    return tuple(dict.fromkeys([*code.co_names, *inner]))
-
-
-def _enclosed(function: FunctionType) -> Iterator[Any]:
-    for cell in function.__closure__ or ():
-        try:
-            yield cell.cell_contents
-        except ValueError:  # it has no value yet
-            continue
+def register_from_problems(problems: Iterable[Any], methods: Iterable[Any], folder: Path) -> None:
+    """A problem's file may register a method. So it is run first, if a method is neither built in nor a file."""
+    if all(canonical(str(name)) in BUILT_IN or split_reference(str(name)) for name in methods):
+        return
+    for problem in problems:
+        if str(problem).endswith(".py"):
+            option_model(find_problem(str(problem), {}, folder))

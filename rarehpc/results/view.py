@@ -68,11 +68,15 @@ class StudyView:
 
     @property
     def swept_in_method(self) -> list[str]:
-        return [name for name in self._varying if is_of_method(name, self.summary)]
+        return [name for name in self._varying if self._is_of_method(name)]
 
     @property
     def swept_in_problem(self) -> list[str]:
-        return [name for name in self._varying if not is_of_method(name, self.summary)]
+        return [name for name in self._varying if not self._is_of_method(name)]
+
+    def _is_of_method(self, name: str) -> bool:
+        """The store says so of a user's own method, which this process may not know."""
+        return self.data[name].attrs.get("of") == "method" or is_of_method(name, self.summary)
 
     @cached_property
     def estimated(self) -> pd.DataFrame:

@@ -17,6 +17,7 @@ JOURNAL_FILE = f"{RUN_GROUP}/journal"
 PROGRESS_FILE = f"{RUN_GROUP}/progress.json"
 FLAT_KEYS: Any = {"name": "default", "separator": "."}  # no folder per chunk row: clusters ration files
 ROW = ("case", "repetition")
+METHOD_LABELS = "method_labels"  # among the options of a user's own method: which of them are the method's
 
 
 @dataclass(frozen=True)

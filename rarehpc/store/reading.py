@@ -3,12 +3,12 @@
 import os
 from collections.abc import Iterable
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import zarr
 
-from rarehpc.store.layout import VARIABLES, Manifest, read_manifest
+from rarehpc.store.layout import METHOD_LABELS, VARIABLES, Manifest, read_manifest
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -33,8 +33,10 @@ def read_dataset(root: zarr.Group, manifest: Manifest, names: Iterable[str]) -> 
         values = read_variable(root, manifest, name).astype(object if VARIABLES[name].dtype is str else float)
         values[~done] = np.nan
         variables[name] = VARIABLES[name].dims, values
-    coordinates = {dim: (dim, np.arange(size)) for dim, size in manifest.sizes.items()}
-    coordinates |= {name: ("case", values) for name, values in manifest.labels().items()}
+    coordinates: dict[str, tuple[Any, ...]] = {dim: (dim, np.arange(size)) for dim, size in manifest.sizes.items()}
+    of_own_methods = {name for case in manifest.cases for name in case.options.get(METHOD_LABELS, ())}
+    for name, labels in manifest.labels().items():
+        coordinates[name] = "case", labels, {"of": "method"} if name in of_own_methods else {}
     attributes = {name: value for name, value in root.attrs.items() if name != "coordinates"}
     return xr.Dataset(variables, coordinates, attributes)
 

@@ -5,8 +5,7 @@ from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Mapping
 from typing import TYPE_CHECKING
 
-from rarehpc.estimators.auto_options import AutoOptions
-from rarehpc.estimators.budget import usual_calls
+from rarehpc.estimators.budget import Goal, usual_calls
 from rarehpc.estimators.methods import Method
 from rarehpc.estimators.protocol import Estimate
 from rarehpc.estimators.questions.options import Question
@@ -32,24 +31,29 @@ def expected_cost(method: Method, shape: Shape, so_far: Estimate | None = None, 
     """A guess of a whole run, in finest-level solves. It has spent `cost` to come to `so_far`."""
     options, so_far = dict(method.options), so_far or Estimate(math.nan)
     guess, limit = _usual_cost(method, shape, so_far), options["max_calls"] or math.inf
+    is_to_a_goal = isinstance(method.options, Goal) and not isinstance(method.options, Question)
     if method.name == "mc":
         limit = min(limit, options["samples"])
         if options["target_cov"] and so_far.cov < _TRUSTED_COV:
             guess = cost * (so_far.cov / options["target_cov"]) ** 2
-    elif method.name == "auto" and cost > guess and so_far.cov < _TRUSTED_COV:
-        guess = cost * (so_far.cov / options["rel_error"]) ** 2
+    elif is_to_a_goal and so_far.cov < _TRUSTED_COV:
+        at_this_pace = cost * (so_far.cov / options["rel_error"]) ** 2
+        if cost > guess:
+            guess = at_this_pace
+        elif method.name == "lines":  # where they suit, they need far fewer calls than points do
+            guess = min(guess, at_this_pace)
     return float(min(max(guess, cost / _MOST_DONE), limit))
 
 
 def _usual_cost(method: Method, shape: Shape, so_far: Estimate) -> float:
     options = method.options
-    if isinstance(options, AutoOptions):
+    if isinstance(options, Goal):
         factor = _FOR_QUESTION if isinstance(options, Question) else 1
         if method.learns(shape):
             return factor * _TYPICAL_LEARNING * max(_DEFAULT_REL_ERROR / options.rel_error, 1)
         probability = so_far.probability if so_far.probability > 0 else _TYPICAL_PROBABILITY
         return factor * usual_calls(probability, shape.dim, options.rel_error)
-    samples = getattr(options, "samples", shape.dim + 1)
+    samples = getattr(options, "samples", None) or shape.dim + 1
     if method.name in ("mlsis", "mlsus"):
         return samples * (_TYPICAL_STEPS * shape.costs[0] + _STEPS_ON_A_LEVEL * sum(shape.costs[1:]))
     return samples * (1 if method.name == "mc" else _TYPICAL_STEPS)

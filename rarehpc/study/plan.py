@@ -21,7 +21,7 @@ from rarehpc.job.job import Job
 from rarehpc.model.editions import have_same_g
 from rarehpc.model.portable import NO_FILE
 from rarehpc.model.sources import digest_of
-from rarehpc.store.layout import CaseRecord, Manifest
+from rarehpc.store.layout import METHOD_LABELS, CaseRecord, Manifest
 from rarehpc.store.reading import open_for_reading
 from rarehpc.store.solves import read_solves
 from rarehpc.study.continuation import continuing
@@ -100,8 +100,10 @@ def _merged_manifest(
 
 
 def _check_unchanged(job: Job, old: CaseRecord, new: CaseRecord, accept_edits: bool, free: Iterable[str] = ()) -> None:
-    """The options that are `free` may differ, and so may the known solves and the code of a user's method."""
-    for name in old.options.keys() & new.options.keys() - {*free, "known_solves", METHOD_DIGEST}:
+    """The options that are `free` may differ, and so may the known solves, a surrogate's name, and a user's method."""
+    if old.options.get(METHOD_DIGEST) != new.options.get(METHOD_DIGEST):
+        free = [*free, METHOD_LABELS, *new.options.get(METHOD_LABELS, ())]
+    for name in old.options.keys() & new.options.keys() - {*free, "known_solves", "surrogate"}:
         if old.options[name] != new.options[name]:
             raise InputError(
                 f"The default of {name} was {old.options[name]!r} when {job.store} was made, and is "

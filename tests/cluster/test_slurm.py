@@ -16,6 +16,7 @@ from distributed import Client
 
 import rarehpc as rh
 from on_slurm import SLURM, processes_here, queue, restart_soon, running, slurm, state, until
+from own_parts import write_method, write_surrogates
 from studies import assert_same_as_undisturbed, calls, done, run, set_delay, solves, write_study
 from support import ROOT, command, write
 
@@ -227,3 +228,20 @@ def test_the_tutorials_search_for_a_design_value(capfd):
     shown = re.search(r"h.mean +([\d.]+)", (ROOT / "docs/tutorial.md").read_text())[1]
     assert rh.open_answers("results/calculix.zarr")[0].value == pytest.approx(float(shown), rel=0.005)
     assert "95 % within" in command(capfd, "summary", "results/calculix.zarr")[1]
+
+
+@pytest.mark.takes(40)
+@pytest.mark.usefixtures("own_methods")
+def test_a_users_method_and_surrogate_run_on_the_workers_of_a_submitted_job(capfd):
+    write_method("study")
+    write_surrogates("study")
+    methods = 'method = ["wide.py", { name = "auto", surrogate = "fits.py:made", max_calls = 60 }]'
+    head = 'repetitions = 2\nstore = "out.zarr"\nproblem = { name = "linear", dim = 2 }'
+    job = write("study/job.toml", f'{head}\n{methods}\n[cluster]\nkind = "slurm"\nworkers = 1\nplacement = "workers"')
+    status, printed, errors = command(capfd, "submit", job, "--set", "method.spread=2.5")
+    assert status == 0, errors
+    until(lambda: printed.split()[-1] not in queue())
+    assert done() == 4, Path("out.zarr/run/logs/driver.log").read_text()
+    serial = run(job, "serial.zarr", cluster={"kind": "serial"}, method__spread=2.5)
+    assert (serial.probability > 0).all()
+    np.testing.assert_allclose(rh.open_results("out.zarr").probability, serial.probability, rtol=1e-6)

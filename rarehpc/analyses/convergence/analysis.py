@@ -113,7 +113,7 @@ def _plan(method: str, options: Mapping[str, Any]) -> OnEveryLevel:
     chosen = find_method(method, options)
     if not hasattr(chosen.options, "samples"):
         raise InputError(f"P_h needs a sampling method, which {chosen.name} is not. FORM is always included.")
-    return OnEveryLevel(chosen.name, chosen.options)
+    return OnEveryLevel(chosen.name, chosen.options, own=chosen.own)
 
 
 def _against_noise(plan: OnEveryLevel, suits_lines: bool) -> str:

@@ -75,7 +75,7 @@ def learning_parts(shape: Shape, levels: list[int], options: AutoOptions, may_cl
     if options.surrogate is None:
         surrogate = Surrogate(levels, features, GaussianRegressor(), GaussianClassifier() if may_classify else None)
     else:
-        surrogate = Surrogate(levels, features, ScikitRegressor(options.surrogate))
+        surrogate = Surrogate(levels, features, ScikitRegressor(options.surrogate.regressor))
     return Parts(
         surrogate=surrogate,
         exploration=Exploration(),
