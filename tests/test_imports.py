@@ -39,6 +39,18 @@ def test_imports_run_one_way():
     assert not wrong
 
 
+def test_the_parts_of_the_estimators_import_only_those_below_them():
+    parts = ["methods", "questions", "active_learning", "importance"]
+    wrong = [
+        f"{path.relative_to(ROOT)} imports {name}"
+        for place, part in enumerate(parts)
+        for path in (ROOT / "rarehpc/estimators" / part).glob("*.py")
+        for name in imported(path)
+        if name.startswith(tuple(f"rarehpc.estimators.{above}" for above in parts[:place]))
+    ]
+    assert not wrong
+
+
 def test_the_tests_mirror_the_package():
     folders = {path.parent.relative_to(ROOT / "tests") for path in ROOT.glob("tests/*/**/test_*.py")}
     assert {str(folder) for folder in folders if not (ROOT / "rarehpc" / folder).is_dir()} == {"problems", "released"}

@@ -30,12 +30,13 @@ class _Group:
     """Events with the same candidates. Each `wishes` so many solves, and `demand` is what gives them that at once."""
 
     def __init__(self, wishes: dict[TrackedEvent, float], size: int, knowledge: Knowledge, context: Context) -> None:
-        self.wishes, events = wishes, [tracked.event for tracked in wishes]
-        density = density_of(list(wishes))
+        self.wishes = wishes
+        events, density = [tracked.event for tracked in wishes], density_of(list(wishes))
         points = density.sample(size, context.rng)
         ratios, margins = np.exp(log_likelihood_ratio(density, points)), margins_of(events, knowledge.surrogate, points)
         self.terms = [CorrectedTerms(Candidates(points, ratios, own)) for own in margins]
-        self.points, self.rows = events[0].lifted(points), np.empty(0, np.intp)  # in the training set
+        self.points = events[0].lifted(points)
+        self.rows = np.empty(0, np.intp)  # in the training set, of those that are still included
         alone = np.minimum(self._priorities(), 1)
         self.demand = sum(wishes.values()) * float(alone.max(axis=0).sum() / alone.sum(axis=1).sum())
 
@@ -63,16 +64,18 @@ class TwoPhaseCorrection:
         for guide in guides_of(events):
             predicted, failures = knowledge.predicted(guide.event), knowledge.failures(guide.event)
             guide.candidates = guide.importance.refine(predicted, failures, guide.candidates)
-        groups = self._draw(wanted, knowledge, schedule, now, context)
+        total = np.sum(list(wanted.values()), axis=0)
+        groups = self._draw(wanted, knowledge, schedule, schedule.correction_sizes(total, now), context)
         demands = np.array([group.demand for group in groups])
-        counts = schedule.correction_sizes(np.append(demands.sum(), np.sum(list(wanted.values()), axis=0)[1:]), now)
+        counts = schedule.correction_sizes(np.append(demands.sum(), total[1:]), now)
         shares = np.diff(np.round(np.cumsum(demands) * counts[0] / demands.sum()).astype(int), prepend=0)
         sizes = {group: [share, *counts[1:]] for group, share in zip(groups, shares, strict=True) if share}
         rows = yield from _solve_phases(sizes, knowledge, context)
 
         tested, residual = knowledge.tested(rows, context.trace)
         pairs = zip(tested.surrogate.calibrations, knowledge.surrogate.calibrations, strict=True)
-        widenings, is_contradicted = [new.factor / old.factor for new, old in pairs], residual > self.contradiction
+        widenings = [new.factor / old.factor for new, old in pairs]
+        is_contradicted = residual > self.contradiction
         for group in sizes:
             for (event, wish), terms in zip(group.wishes.items(), group.terms, strict=True):
                 solves = math.ceil(len(group.rows) * min(wish / group.demand, 1))
@@ -85,14 +88,11 @@ class TwoPhaseCorrection:
         wanted: dict[TrackedEvent, Floats],
         knowledge: Knowledge,
         schedule: Schedule,
-        now: LoopState,
+        planned: list[int],
         context: Context,
     ) -> list[_Group]:
         """Before the number of solves is settled, since the candidates show how many solves serve several events."""
-        each = [
-            max(count // len(wanted), 1)
-            for count in schedule.correction_sizes(np.sum(list(wanted.values()), axis=0), now)
-        ]
+        each = [max(count // len(wanted), 1) for count in planned]
         rarest = min(guides_of(list(wanted)), key=lambda guide: guide.candidates.probability())
         size = schedule.candidate_count(Allocation(rarest.candidates), each)
         by_design: dict[tuple[float, ...], dict[TrackedEvent, float]] = defaultdict(dict)

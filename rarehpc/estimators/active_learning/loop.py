@@ -11,14 +11,15 @@ import numpy as np
 
 from rarehpc.arrays import Indices
 from rarehpc.estimators.active_learning.acquisition import Acquisition
+from rarehpc.estimators.active_learning.advice import SHRUNK, Advice
 from rarehpc.estimators.active_learning.correction import TwoPhaseCorrection
-from rarehpc.estimators.active_learning.event_sets import EVENTS, EventSet, Knowledge, TrackedEvent
+from rarehpc.estimators.active_learning.event_sets import EventSet, Knowledge, TrackedEvent
 from rarehpc.estimators.active_learning.exploration import Exploration, expected_hits
 from rarehpc.estimators.active_learning.schedule import LoopState, Schedule
 from rarehpc.estimators.active_learning.solving import differentiate, solve
 from rarehpc.estimators.active_learning.stopping import Decision, StoppingRule
 from rarehpc.estimators.active_learning.unexplained_failures import UnexplainedFailures
-from rarehpc.estimators.budget import Budget, Context, advice, rounded_up
+from rarehpc.estimators.budget import Budget, Context
 from rarehpc.estimators.protocol import Asking, Estimate, Request
 from rarehpc.estimators.uncertainty import binomial, with_failures
 from rarehpc.sampling.subspace import WHOLE_SPACE
@@ -31,8 +32,6 @@ class LoopSettings:
     search_residual: float = 2.0  # after errors so far above the claimed deviation, the regions are searched anew
     paired: int = 10  # points of a round, besides the exploration points, that are solved on every level
     rank_slack: float = 0.3  # by which a failure's rank on the first level may be too high
-    fewest_hits: float = 2.0  # of exploration points in a hidden region; with fewer, a run warns
-    trusted_calls: int = 150  # which bring enough of those
 
 
 @dataclass(frozen=True)
@@ -43,6 +42,7 @@ class Parts:
     correction: TwoPhaseCorrection
     stopping_rule: StoppingRule
     schedule: Callable[[Budget], Schedule]
+    advice: Advice
     settings: LoopSettings = LoopSettings()
 
 
@@ -78,6 +78,7 @@ class ActiveLearningLoop:
         residual = math.inf
         while not self._is_misled_by_first_level():
             wishes = self._fit(residual)
+            self._history.append(self._state(self.events.correction_cost(wishes), residual))
             decision = self.parts.stopping_rule(self._history, self._schedule)
             if decision is Decision.LEARN:
                 residual = yield from self._learn(wishes)
@@ -97,7 +98,7 @@ class ActiveLearningLoop:
             trace.warn(doubt)
         if not is_accurate:
             self._shrink([event for event in self.events.events if budget.rel_error < event.cov < math.inf])
-            trace.warn(self._advice())
+            trace.warn(self.parts.advice.for_accuracy(self._history[-1], self._schedule))
         focus.reported = self._unexplained.widened(focus.event, focus.estimate())
         answer = self.events.conclude(is_accurate)
         return replace(answer, status="budget") if answer.status == "converged" and not is_accurate else answer
@@ -107,45 +108,43 @@ class ActiveLearningLoop:
         return self.parts.schedule(self._context.budget)
 
     def _fit(self, residual: float) -> dict[TrackedEvent, float]:
-        """Adds a state to the history. Returns the events to learn about, with the corrections that they want."""
-        events, training, budget, exploration = (
-            self.events,
-            self._training,
-            self._context.budget,
-            self.parts.exploration,
-        )
-        centre, previous = events.centre, self.knowledge.surrogate if self._history else None
-        self.knowledge = Knowledge(training, self.parts.surrogate.fit(training, centre, previous))
-        wishes = events.update(self.knowledge, budget.rel_error, residual > self.parts.settings.search_residual)
+        """Returns the events to learn about, with the corrections that they want."""
+        events, rel_error, centre = self.events, self._context.budget.rel_error, self.events.centre
+        self._refit()
+        wishes = events.update(self.knowledge, rel_error, is_thorough=residual > self.parts.settings.search_residual)
         if events.centre != centre:
             self._refit()
-            wishes = events.update(self.knowledge, budget.rel_error, is_thorough=False)
+            wishes = events.update(self.knowledge, rel_error, is_thorough=False)
+        self._context.trace.so_far = events.answer()
+        return wishes
 
-        focus, before = events.focus, self._history[-1].distance if self._history else exploration.first_distance
-        guess, has_failures = focus.candidates.probability(), events.has_failures(self.knowledge)
+    def _state(self, correction_cost: float, residual: float) -> LoopState:
+        focus, exploration = self.events.focus, self.parts.exploration
+        guess, has_failures = focus.candidates.probability(), self.events.has_failures(self.knowledge)
+        before = self._history[-1].distance if self._history else exploration.first_distance
         distance = exploration.next_distance(before, guess, has_failures)
         self._unexplained.update(self.knowledge.predicted(focus.event), focus.candidates, distance)
-        missing_hits = self._schedule.settings.exploration_hits - expected_hits(training, distance)
-        state = LoopState(
-            goal=budget.goal,
-            cost=training.cost,
-            calls=training.calls,
-            correction_cost=events.correction_cost(wishes),
+        hits = expected_hits(self._training, distance)
+        return LoopState(
+            goal=self._context.budget.goal,
+            cost=self._training.cost,
+            calls=self._training.calls,
+            correction_cost=correction_cost,
             guess=guess,
             distance=distance,
             has_failures=has_failures,
             residual=residual,
-            missing_exploration=exploration.points_for(missing_hits),
+            expected_hits=hits,
+            missing_exploration=exploration.points_for(self._schedule.settings.exploration_hits - hits),
             has_unexplained=bool(self._unexplained.rows),
             has_levels=len(self.parts.surrogate.levels) > 1,
         )
-        self._history.append(state)
-        self._context.trace.so_far = events.answer()
-        return wishes
 
     def _refit(self) -> None:
-        fitted = self.parts.surrogate.fit(self._training, self.events.centre, self.knowledge.surrogate)
-        self.knowledge = replace(self.knowledge, surrogate=fitted)
+        previous = self.knowledge.surrogate if self._history else None
+        self.knowledge = Knowledge(
+            self._training, self.parts.surrogate.fit(self._training, self.events.centre, previous)
+        )
 
     def _learn(self, wishes: dict[TrackedEvent, float]) -> Asking[float]:
         """One round. Returns the standardised residual of its solves."""
@@ -163,7 +162,9 @@ class ActiveLearningLoop:
         explored = training.add(focus.lifted(points), spreads)
         rows = np.concatenate([acquired, explored, followed])
         # With few inputs, the first gradients show the directions, and each request for more would cost a round.
-        gradients = count // 2 if focus.dim > WHOLE_SPACE else 2 if len(self._history) < 3 else 0
+        gradients = 2 if len(self._history) < 3 else 0
+        if focus.dim > WHOLE_SPACE:
+            gradients = count // 2
         yield from self._solve(rows, np.append(acquired[: self.parts.settings.paired], explored), acquired[:gradients])
         self.knowledge, residual = self.knowledge.tested(acquired, self._context.trace)
         self._context.trace.step("learn", solves=len(rows), guess=now.guess)
@@ -238,40 +239,10 @@ class ActiveLearningLoop:
     def _shrink(self, events: Sequence[TrackedEvent]) -> None:
         if any(event.pooled for event in events):
             self._refit()
+            self._context.trace.warn(SHRUNK)
         for event in events:
             if event.pooled:
                 event.reported = event.pooled.shrunk(self.knowledge.predicted(event.event))
-                self._context.trace.warn(
-                    "The probability is drawn towards the one that was predicted. That is nearer the answer in one "
-                    "run, but biased, so do not average such runs."
-                )
-
-    def _advice(self) -> str:
-        rule, now = self.parts.stopping_rule, self._history[-1]
-        without = f"max_calls={rounded_up(rule.calls_without_learning(now, self._schedule))}"
-        if not now.has_failures:
-            return f"With {without}, auto would search further."
-        learning = advice(rule.calls_for_accuracy(now, self._schedule), self._context.budget.rel_error)
-        return f"{learning} If g is too rough to learn, it takes up to {without}."
 
     def _doubts(self) -> list[str]:
-        settings, now, doubts = self.parts.settings, self._history[-1], []
-        pooled = [event.pooled for event in self.events.events if event.pooled]
-        if any(one.last.is_contradicted for one in pooled):
-            doubts.append("The last solves contradicted what had been learnt of g, so the interval may be too narrow.")
-        if self._unexplained.rows:
-            calls = self.parts.stopping_rule.calls_without_learning(now, self._schedule)
-            doubts.append(
-                "A solve failed far from the failure regions that were found, and the solves near it did not explain "
-                "why. There may be another region, so the probability may be far higher. With "
-                f"max_calls={rounded_up(calls)}, auto follows it up, if need be without learning."
-            )
-        has_few_checks = any(one.solves < EVENTS.fewest_solves for one in pooled)
-        if has_few_checks or expected_hits(self._training, now.distance) < settings.fewest_hits:
-            for_checks = EVENTS.fewest_solves * len(self.events.events) / self._schedule.settings.correction_share
-            calls = max(settings.trusted_calls, for_checks, 2 * self._context.budget.goal.max_calls)
-            doubts.append(
-                "So few solves can neither rule out other failure regions nor check closely what was learnt of g, so "
-                f"the probability may lie outside the interval. Try max_calls={rounded_up(calls)}."
-            )
-        return doubts
+        return self.parts.advice.doubts(self.events.events, self._history[-1], self._schedule)

@@ -7,7 +7,7 @@ import numpy as np
 
 from rarehpc.arrays import Floats, Indices
 from rarehpc.estimators.active_learning.corrected_terms import Allocation
-from rarehpc.estimators.budget import Budget, Goal
+from rarehpc.estimators.budget import Budget, Goal, usual_calls
 from rarehpc.sampling.subspace import WHOLE_SPACE
 
 
@@ -50,6 +50,7 @@ class LoopState:
     distance: float  # of the failures from the medians
     has_failures: bool
     residual: float  # of the latest solves, standardised
+    expected_hits: float  # of the exploration points, in a hidden region
     missing_exploration: int  # points
     has_unexplained: bool  # failures
     has_levels: bool = False
@@ -68,6 +69,11 @@ class Schedule:
         """Those that are left, less the last correction's. A remnant too small for a round goes to that too."""
         calls = self.budget.calls_left - math.ceil(self.settings.correction_share * self.budget.goal.max_calls)
         return calls if calls >= self._smallest_remnant else 0
+
+    def calls_without_learning(self, now: LoopState) -> float:
+        """As usual. Where nothing has failed, the guess says nothing, and P is small."""
+        guess = now.guess if now.guess > 0 and now.has_failures else 1e-4
+        return usual_calls(guess, self.dim, self.budget.rel_error)
 
     def design_sizes(self, near: int, far: int) -> tuple[int, int]:
         """What the budget allows of an initial design."""

@@ -9,10 +9,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import Enum, auto
 
-import numpy as np
-
 from rarehpc.estimators.active_learning.schedule import LoopState, Schedule
-from rarehpc.estimators.budget import usual_calls
 from rarehpc.estimators.importance.line_sampling import LINES
 
 
@@ -44,17 +41,6 @@ class StoppingRule:
             return Decision.STOP_LEARNING
         return Decision.ESTIMATE if self._is_learnt(history, schedule) else Decision.LEARN
 
-    def calls_for_accuracy(self, now: LoopState, schedule: Schedule) -> float:
-        """If the correction that it takes shrinks with the square of the solves learnt from."""
-        spent = schedule.budget.spent
-        learnt = spent * np.geomspace(1, 100)
-        least = float(np.min(learnt + now.correction_cost * (spent / learnt) ** 2))
-        return max(min(1.3 * least, 2 * _usual_calls(now, schedule)), 1.5 * spent)
-
-    def calls_without_learning(self, now: LoopState, schedule: Schedule) -> float:
-        """With which a run gives up learning where that does not help, and has room for a hidden region."""
-        return schedule.budget.spent + 3 * self.room_without * _usual_calls(now, schedule)
-
     def _is_learnt(self, history: Sequence[LoopState], schedule: Schedule) -> bool:
         now = history[-1]
         if not schedule.calls_for_learning:
@@ -78,7 +64,7 @@ class StoppingRule:
     def _is_hopeless(self, history: Sequence[LoopState], schedule: Schedule) -> bool:
         """Whether a run without learning would do better from here, and the budget allows it."""
         now = history[-1]
-        usual = _usual_calls(now, schedule)
+        usual = schedule.calls_without_learning(now)
         if schedule.budget.calls_left < self.room_without * usual:
             return False
         if now.has_levels:
@@ -90,9 +76,3 @@ class StoppingRule:
         """A larger budget brings new patience."""
         latest = [state for state in history[-self.patience :] if state.goal == history[-1].goal]
         return sum(state.has_unexplained for state in latest) == self.patience
-
-
-def _usual_calls(now: LoopState, schedule: Schedule) -> float:
-    """Where nothing has failed, the guess says nothing, and P is small."""
-    guess = now.guess if now.guess > 0 and now.has_failures else 1e-4
-    return usual_calls(guess, schedule.dim, schedule.budget.rel_error)

@@ -52,20 +52,17 @@ class UnexplainedFailures:
         training, settings, event = self._training, self._settings, predicted.event
         points, limit = training.points[:, : event.dim], distance + settings.relevant
         for row, neighbours in self._neighbours.items():
-            probes = (
-                self._by_signs(event, row, neighbours)
-                if self._has_only_signs
-                else self._by_slope(event, row, neighbours, distance)
-            )
+            if self._has_only_signs:
+                probes = self._by_signs(event, row, neighbours)
+            else:
+                probes = self._by_slope(event, row, neighbours, distance)
             self._probes += [np.append(probe, training.points[row, event.dim :]) for probe in probes]
         self._neighbours = {}
         clear = predicted.unexpected_failures(training, settings.clear_residual, settings.clear_residual)
-        least = (
-            (settings.slight_residual, settings.clear_residual)
-            if event.dim <= WHOLE_SPACE
-            else (settings.clear_residual, np.inf)
-        )
-        unexpected = predicted.unexpected_failures(training, *least)
+        if event.dim <= WHOLE_SPACE:
+            unexpected = predicted.unexpected_failures(training, settings.slight_residual, settings.clear_residual)
+        else:
+            unexpected = predicted.unexpected_failures(training, settings.clear_residual, np.inf)
         remote = [(normal, offset - settings.slack) for normal, offset in self._planes.values() if offset > limit]
 
         def is_explained(row: int) -> bool:

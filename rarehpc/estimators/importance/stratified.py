@@ -14,9 +14,9 @@ from rarehpc.estimators.auto_options import AutoOptions
 from rarehpc.estimators.budget import for_whole_budget, rounded_up
 from rarehpc.estimators.importance.strata import Stratum, stratify
 from rarehpc.estimators.importance.stratum_runs import ContinuedRun, Estimator, StratumRun
-from rarehpc.estimators.protocol import Asking, Estimate, Estimation, Request, Terms, Trace, changing
+from rarehpc.estimators.importance.stratum_sum import weighted_sum, with_samples_of
+from rarehpc.estimators.protocol import Asking, Estimate, Estimation, Request, Trace, changing
 from rarehpc.model.problem import Shape
-from rarehpc.sampling.weights import normalize
 
 
 @dataclass(frozen=True)
@@ -70,13 +70,8 @@ class _Stratified:
         rng: Generator,
         trace: Trace,
     ) -> None:
-        self._estimator, self._shape, self._strata, self._settings, self._trace = (
-            estimator,
-            shape,
-            strata,
-            settings,
-            trace,
-        )
+        self._estimator, self._shape, self._trace = estimator, shape, trace
+        self._strata, self._settings = strata, settings
         # The probability that is left after each number of strata.
         self._beyond = left_out + np.append(np.cumsum([stratum.mass for stratum in strata][::-1])[::-1], 0.0)
         self._seed = int(rng.integers(2**63))
@@ -116,9 +111,11 @@ class _Stratified:
         return float(self._beyond[len(self._parts)])
 
     def _needs_more(self, probability: float) -> bool:
-        return self._unvisited > self._settings.left_out * self._goal.rel_error * max(
-            probability, self._settings.least_probability
-        )
+        return self._unvisited > self._settings.left_out * self._error_of_sum(probability)
+
+    def _error_of_sum(self, total: float) -> float:
+        """The standard error that it may have."""
+        return self._goal.rel_error * max(total, self._settings.least_probability)
 
     def _visit_next(self) -> Asking[bool]:
         """Returns whether there was a stratum left, and the calls for a first look at it."""
@@ -172,11 +169,9 @@ class _Stratified:
                 return
             part = max(open_parts, key=lambda part: part.error / self._allowed_error(part, self._total))
             own, spent = part.mass * part.estimate.probability, self._spent
-            rel_error = (
-                min(self._allowed_error(part, self._total) / own, self._settings.first_rel_error)
-                if own
-                else self._settings.first_rel_error
-            )
+            rel_error = self._settings.first_rel_error
+            if own:
+                rel_error = min(self._allowed_error(part, self._total) / own, rel_error)
             yield from self._improve(part, rel_error, self._calls_left)
             if self._spent == spent:
                 hopeless.append(part)
@@ -196,11 +191,7 @@ class _Stratified:
     def _allowed_error(self, part: StratumRun, total: float) -> float:
         share = part.mass * part.estimate.probability / total if total else 0.0
         minor = self._settings.minor_error * min(1, math.sqrt(8 / len(self._parts)))  # many such must not add up
-        return (
-            self._goal.rel_error
-            * max(total, self._settings.least_probability)
-            * max(self._settings.main_error * math.sqrt(share), minor)
-        )
+        return self._error_of_sum(total) * max(self._settings.main_error * math.sqrt(share), minor)
 
     def _samples_needed(self, part: StratumRun, total: float) -> float:
         ratio = part.error / self._allowed_error(part, total)
@@ -228,38 +219,15 @@ class _Stratified:
     def _so_far(self) -> Estimate:
         if self._unstratified.spent:
             return self._unstratified.trace.so_far
-        estimates = [part.so_far for part in self._parts]
-        errors = [
-            part.mass * one.probability * one.cov
-            for part, one in zip(self._parts, estimates, strict=True)
-            if one.probability
-        ]
-        return self._weighted(estimates, math.hypot(*errors))
-
-    def _weighted(self, estimates: list[Estimate], error: float) -> Estimate:
-        masses = np.array([part.mass for part in self._parts])
-        values, lows, highs = masses * np.reshape([(one.probability, *one.interval) for one in estimates], (-1, 3)).T
-        total = float(values.sum())
-        low, high = total - math.hypot(*(values - lows)), total + math.hypot(*(highs - values)) + self._unvisited
-        return Estimate(min(total, 1), error / total if total else math.inf, (max(low, 0), min(high, 1)))
-
-    def _sum(self) -> Estimate:
-        parts = self._parts
-        found = self._weighted([part.estimate for part in parts], math.hypot(*(part.error for part in parts)))
-        failures, terms = [], []
-        for part in parts:
-            own = part.estimate
-            if own.failures is not None and own.log_weights is not None and len(own.failures):
-                failures.append((part.mass, Terms(own.failures, own.probability * normalize(own.log_weights))))
-                terms.append((part.mass, own.terms) if own.terms else failures[-1])
-        if not failures:
-            return found
-        samples = Terms.sum_of(failures)
-        corrected = Terms.sum_of(terms) if any(part.estimate.terms for part in parts) else None
-        return replace(found, failures=samples.points, log_weights=np.log(samples.weights + 1e-300), terms=corrected)
+        parts = [(part.mass, part.so_far) for part in self._parts]
+        errors = [mass * one.probability * one.cov for mass, one in parts if one.probability]
+        return weighted_sum(parts, math.hypot(*errors), self._unvisited)
 
     def _conclude(self) -> Estimate:
-        found, trace, rel_error = self._sum(), self._trace, self._goal.rel_error
+        trace, rel_error = self._trace, self._goal.rel_error
+        parts = [(part.mass, part.estimate) for part in self._parts]
+        error = math.hypot(*(part.error for part in self._parts))
+        found = with_samples_of(parts, weighted_sum(parts, error, self._unvisited))
         for part in self._parts:
             own = part.estimate
             figures = {"states": len(part.stratum.states), "weight": part.mass, "probability": own.probability}

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.random import Generator
 
 from rarehpc.estimators.active_learning.acquisition import UncertaintyReduction
+from rarehpc.estimators.active_learning.advice import Advice
 from rarehpc.estimators.active_learning.correction import TwoPhaseCorrection
 from rarehpc.estimators.active_learning.event_sets import FixedEvents
 from rarehpc.estimators.active_learning.events import Event
@@ -83,6 +84,7 @@ def learning_parts(shape: Shape, levels: list[int], options: AutoOptions, may_cl
         correction=TwoPhaseCorrection(),
         stopping_rule=StoppingRule(may_try_lines=True),
         schedule=partial(schedule_for, dim=shape.dim, batch=options.batch),
+        advice=Advice(),
     )
 
 

@@ -52,6 +52,11 @@ class _EventRun:
     sampling: AdaptiveSampling | None = None
 
     @property
+    def cov(self) -> float:
+        """That it has reached, or at least has tried for."""
+        return min(self.estimate.cov if self.estimate else math.inf, self.context.budget.rel_error)
+
+    @property
     def search(self) -> DesignPointSearch | None:
         proposal = self.sampling and self.sampling.proposal
         return proposal.search if isinstance(proposal, MixtureProposal) and proposal.search.design_points else None
@@ -82,11 +87,7 @@ class SampledFamily:
             if not (yield from self._add_samples(position, shared, rel_error)):
                 break
         run = self._runs.get(position)
-        if (
-            run
-            and run.estimate
-            and (min(run.estimate.cov, run.context.budget.rel_error) <= rel_error or not run.estimate.probability > 0)
-        ):
+        if run and run.estimate and not (run.estimate.probability > 0 and run.cov > rel_error):
             return run.estimate
         estimate = yield from self.family.at(position, self._run(position, rel_error, explored))
         run, trace = self._runs[position], self._context.trace

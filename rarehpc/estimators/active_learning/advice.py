@@ -1,0 +1,58 @@
+"""What a run that has learnt says of its answer, and the budgets that would mend that."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from rarehpc.estimators.active_learning.event_sets import EVENTS, TrackedEvent
+from rarehpc.estimators.active_learning.schedule import LoopState, Schedule
+from rarehpc.estimators.budget import advice, rounded_up
+
+SHRUNK = (
+    "The probability is drawn towards the one that was predicted. That is nearer the answer in one run, but biased, "
+    "so do not average such runs."
+)
+
+
+@dataclass(frozen=True)
+class Advice:
+    fewest_hits: float = 2.0  # of exploration points in a hidden region; with fewer, a run warns
+    trusted_calls: int = 150  # which bring enough of those
+    room_without: float = 4.5  # times the usual cost without learning; a rough g or a hidden region takes so much
+
+    def doubts(self, events: Sequence[TrackedEvent], now: LoopState, schedule: Schedule) -> list[str]:
+        """Reasons why the probability may lie outside its interval."""
+        pooled = [event.pooled for event in events if event.pooled]
+        doubts = []
+        if any(one.last.is_contradicted for one in pooled):
+            doubts.append("The last solves contradicted what had been learnt of g, so the interval may be too narrow.")
+        if now.has_unexplained:
+            calls: float = self._calls_without_learning(now, schedule)
+            doubts.append(
+                "A solve failed far from the failure regions that were found, and the solves near it did not explain "
+                "why. There may be another region, so the probability may be far higher. With "
+                f"max_calls={calls}, auto follows it up, if need be without learning."
+            )
+        if now.expected_hits < self.fewest_hits or any(one.solves < EVENTS.fewest_solves for one in pooled):
+            for_checks = EVENTS.fewest_solves * len(events) / schedule.settings.correction_share
+            calls = max(self.trusted_calls, for_checks, 2 * schedule.budget.goal.max_calls)
+            doubts.append(
+                "So few solves can neither rule out other failure regions nor check closely what was learnt of g, so "
+                f"the probability may lie outside the interval. Try max_calls={rounded_up(calls)}."
+            )
+        return doubts
+
+    def for_accuracy(self, now: LoopState, schedule: Schedule) -> str:
+        """The correction that it takes is supposed to shrink with the square of the solves learnt from."""
+        spent, without = schedule.budget.spent, self._calls_without_learning(now, schedule)
+        if not now.has_failures:
+            return f"With max_calls={without}, auto would search further."
+        learnt = spent * np.geomspace(1, 100)
+        least = float(np.min(learnt + now.correction_cost * (spent / learnt) ** 2))
+        calls = max(min(1.3 * least, 2 * schedule.calls_without_learning(now)), 1.5 * spent)
+        with_learning = advice(calls, schedule.budget.rel_error)
+        return f"{with_learning} If g is too rough to learn, it takes up to max_calls={without}."
+
+    def _calls_without_learning(self, now: LoopState, schedule: Schedule) -> int:
+        return rounded_up(schedule.budget.spent + self.room_without * schedule.calls_without_learning(now))
