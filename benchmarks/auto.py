@@ -1,4 +1,7 @@
-"""Cost and error bar of `auto`: python benchmarks/auto.py [costs|awkward|builtin|hard] [repetitions] [words]."""
+"""Cost and error bar of `auto`: python benchmarks/auto.py [costs|awkward|builtin|hard] [repetitions] [words].
+
+The set "lines" is "costs" with that method.
+"""
 
 import sys
 import time
@@ -34,9 +37,9 @@ SUITES: dict[str, dict[str, Callable[[], rh.Problem]]] = {
 }
 
 
-def judge(name: str, problem: rh.Problem, repetitions: int) -> None:
+def judge(name: str, problem: rh.Problem, repetitions: int, method: str) -> None:
     start = time.process_time()
-    results = [rh.estimate(problem, "auto", seed=seed) for seed in range(repetitions)]
+    results = [rh.estimate(problem, method, seed=seed) for seed in range(repetitions)]
     truth = float(problem.reference or 0)
     errors = np.array([result.probability for result in results]) / truth - 1
     is_trusted = np.array([result.status == "converged" and not result.warnings for result in results])
@@ -57,11 +60,12 @@ def judge(name: str, problem: rh.Problem, repetitions: int) -> None:
 
 
 def main(suite: str = "costs", repetitions: str = "100", *words: str) -> None:
+    method, suite = ("lines", "costs") if suite == "lines" else ("auto", suite)
     for name, build in SUITES[suite].items():
         if not words or any(word in name for word in words):
             problem = build()
             with threadpool_limits(1):
-                judge(name, problem, int(repetitions))
+                judge(name, problem, int(repetitions), method)
 
 
 if __name__ == "__main__":

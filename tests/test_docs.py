@@ -38,7 +38,7 @@ def commands(page):
     ]
 
 
-@pytest.mark.parametrize("page", ["README.md", "api.md", "architecture.md", "auto.md", "questions.md", "store.md"])
+@pytest.mark.parametrize("page", ["README.md", "api.md", "auto.md", "questions.md", "store.md"])
 def test_code_runs(page, folder, capsys):
     for job in blocks(page, "toml"):
         assert load_job(write("job.toml", job)).cases

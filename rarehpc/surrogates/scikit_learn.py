@@ -89,5 +89,6 @@ def _predict(fits: list[Any], u: Floats) -> tuple[Floats, Floats]:
 def _refusal(cause: str) -> InputError:
     return InputError(
         f"surrogate: {cause}. It needs fit(u, y), and predict(u, return_std=True) that returns a mean and a standard "
-        "deviation for each row of u. Mend it, or leave out surrogate."
+        "deviation for each row of u. If it needs more solves to fit, raise max_calls. Otherwise mend it, or leave "
+        "out surrogate."
     )

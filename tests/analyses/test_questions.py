@@ -136,7 +136,9 @@ def test_failed_solves_end_a_curve_or_widen_it():
 
     with pytest.raises(rh.ModelError, match="NaN"):
         rh.curve(rh.Problem(g, dim=2), [0, 1], seed=1)
-    low, high = rh.curve(rh.Problem(g, dim=2, on_nan="bound"), [0, 1], seed=1).interval[0]
+    curve = rh.curve(rh.Problem(g, dim=2, on_nan="bound"), [0, 1], seed=1)
+    low, high = curve.interval[0]
+    assert curve.calls < 50_000
     assert low < 1.15 * ndtr(-3.3) and high > 1.7 * ndtr(-3.3)
 
 

@@ -27,7 +27,8 @@ from support import ROOT
 
 # Under rarehpc/. Each text in these files that names a setting or a method, or tells the user what to do, needs a row.
 GUARDED = ["analyses/convergence/*.py", "estimators/**/*.py", "study/advice.py"]
-UNGUARDED = [f"estimators/{name}.py" for name in ("methods/__init__", "memory", "result", "sensitivity")]  # no warnings
+WITHOUT_WARNINGS = ("methods/__init__", "memory", "own_surrogate", "protocol_checks", "result", "sensitivity")
+UNGUARDED = [f"estimators/{name}.py" for name in WITHOUT_WARNINGS]
 
 
 @dataclass(eq=False)
@@ -172,6 +173,7 @@ SKEWED_SUM = rh.Problem(
 )
 FAR_HOLE = single(lambda u: np.where(u[:, 1] > 4.5, np.nan, 3 - u[:, 0]), P3)
 BOUNDED_HOLE = single(lambda u: np.where(u[:, 0] > 3.2, np.nan, 3 - u[:, 0]), P3, on_nan="bound")
+STEPPED = rh.Problem(rh.Formula("3 - a - k"), inputs={"a": stats.norm(), "k": stats.bernoulli(0.1)})
 SIZED = rh.Problem(rh.Formula("2 + size^2 - a"), inputs={"a": stats.norm(), "size": 1.0})
 TABLE = pd.DataFrame(2 * np.random.default_rng(0).standard_normal((20, 2)), columns=["u0", "u1"])
 
@@ -294,6 +296,7 @@ ROWS = [
     Row(PLANE, "auto", {"max_calls": 30}, f"So few solves.*{CALLS}", AS_QUOTED),
     Row(PLANE, None, {"max_calls": 30}, f"So few solves.*{CALLS}", AS_QUOTED, CURVE, ON_CURVE, is_slow=True),
     Row(PLANE, None, {"max_calls": 30}, f"So few solves.*{CALLS}", AS_QUOTED, SOLVE_FOR, 0.0, is_slow=True),
+    Row(PLANE, None, {"max_calls": 15}, f"from so few solves.*{CALLS}", AS_QUOTED, CURVE, ON_CURVE, is_slow=True),
     Row(CLIFF, "auto", {"max_calls": 100}, f"did not explain.*{CALLS}", AS_QUOTED, is_slow=True),
     Row(FAR_CLIFF, "auto", {"max_calls": 14}, f"{CALLS}, auto would search further", AS_QUOTED, is_slow=True),
     Row(SKEWED_SUM, "auto", {}, 'No density fitted.*Compare with "sus"', [SUS], is_slow=True),
@@ -308,6 +311,8 @@ ROWS = [
         is_slow=True),
     Row(CASES["accident"](), "auto", {"max_calls": 40}, "more rare states.*Raise max_calls", [{"max_calls": 400}],
         is_slow=True),
+    Row(STEPPED, None, {"max_calls": 90}, "At the threshold.*max_calls", [{"max_calls": 600}], CURVE,
+        0.9 * ON_CURVE + 0.1 * ndtr([-2, -1.5]), is_slow=True),
     Row(FAR_HOLE, "auto", {"max_calls": 40}, "left no solves to check that. Raise max_calls", [{"max_calls": 400}],
         is_slow=True),
     Row(BOUNDED_HOLE, "form", {"start": {"u0": 3.5}}, "their weight is unknown. Use auto", [AUTO]),

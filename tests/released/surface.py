@@ -14,7 +14,7 @@ from rarehpc.estimators.methods import METHODS, QUESTIONS
 from rarehpc.job.job import _Document, builtin_jobs, site_profiles
 from rarehpc.model.loading import builtin_problems, find_problem, option_model
 
-# The example "Adding a method" in docs/architecture.md imports these.
+# The released manuals' example of adding a method imports these.
 EXTENSION_NAMES = {
     "rarehpc.estimators.methods": ["METHODS", "Definition"],
     "rarehpc.estimators.protocol": ["Options", "Request", "Samples"],

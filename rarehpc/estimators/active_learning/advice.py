@@ -46,7 +46,7 @@ class Advice:
     def for_accuracy(self, now: LoopState, schedule: Schedule) -> str:
         """The correction that it takes is supposed to shrink with the square of the solves learnt from."""
         spent, without = schedule.budget.spent, self._calls_without_learning(now, schedule)
-        if not now.has_failures:
+        if not (now.has_failures or now.guess > 0):
             return f"With max_calls={without}, auto would search further."
         learnt = spent * np.geomspace(1, 100)
         least = float(np.min(learnt + now.correction_cost * (spent / learnt) ** 2))

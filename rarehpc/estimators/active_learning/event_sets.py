@@ -136,7 +136,8 @@ class EventSet(ABC):
         return self.answer()
 
     def has_failures(self, knowledge: Knowledge) -> bool:
-        return bool(len(knowledge.failures(self.focus.event)))
+        """Whether the solves and the surrogate both show the focus."""
+        return bool(len(knowledge.failures(self.focus.event))) and self.focus.is_in_reach
 
     def correction_cost(self, wishes: dict[TrackedEvent, float]) -> float:
         return max(wishes[self.focus], EVENTS.fewest_solves)
@@ -170,7 +171,7 @@ class FixedEvents(EventSet):
         return max(self._settings.overlap * sum(costs), *costs)
 
     def to_correct(self, knowledge: Knowledge, rel_error: float, spends_all: bool) -> list[TrackedEvent]:
-        if not any(len(knowledge.failures(guide.event)) for guide in self._guides):
+        if not any(guide.is_in_reach and len(knowledge.failures(guide.event)) for guide in self._guides):
             return []
         for event in self.events:
             if event.guides:

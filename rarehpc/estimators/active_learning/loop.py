@@ -230,7 +230,11 @@ class ActiveLearningLoop:
         """Whether exploration points that fail on the finest level are not among the lowest on the first."""
         training, levels = self._training, self.parts.surrogate.levels
         rows = training.has(levels[0]) & training.has(levels[-1]) & (training.spreads > 0)
-        if len(levels) == 1 or not rows.any():
+        if len(levels) == 1:
+            return False
+        if np.isfinite([training.g(level) for level in levels]).all(axis=0).sum() < 3:  # too few to learn the gaps
+            return True
+        if not rows.any():
             return False
         ranks = np.argsort(np.argsort(training.g(levels[0])[rows])) / rows.sum()
         failed = self.events.focus.event.shown_by(training, levels[-1])[rows]

@@ -28,6 +28,7 @@ class StoppingRule:
     fewest_fits: int = 3
     largest_residual: float = 2.5  # errors so far above the claimed deviation call for more learning
     cheap: float = 0.5  # a correction, over the cost so far
+    stalled: float = 0.6  # its cost, over that at two thirds of the solves; it may then be four times as dear
     most_solves: int = 1500  # beyond which the surrogate takes in no more
     patience: int = 6  # rounds with a failure that stays unexplained
     trial_share: float = 0.17  # of the usual cost without learning, after which learning must show promise
@@ -50,7 +51,9 @@ class StoppingRule:
         is_following = now.has_unexplained and not self._is_stuck(history)
         if now.missing_exploration or is_following or now.residual > self.largest_residual:
             return False
-        is_cheap = now.correction_cost <= self.cheap * now.cost
+        earlier = [state.correction_cost for state in history if state.cost <= now.cost / 1.5]
+        has_stalled = bool(earlier) and now.correction_cost > self.stalled * min(earlier[-2:])
+        is_cheap = now.correction_cost <= self.cheap * (4 if has_stalled else 1) * now.cost
         return is_cheap or now.calls > max(self.most_solves, 2 * schedule.dim)
 
     def _suits_lines(self, history: Sequence[LoopState], schedule: Schedule) -> bool:

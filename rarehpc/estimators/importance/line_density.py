@@ -45,15 +45,18 @@ class LineProposal(Proposal):
     def fit(self) -> LineDensity:
         """A normal with the failures' spread across the lines, a wider copy, and the prior at each design point."""
         found, seen = self.failures(), len(self._direction)
-        mean, covariance = weighted_moments(found.points[:, :seen], found.weights)
-        direction = self._direction = unit(denoise_mean(mean, np.trace(covariance) / found.size, self._direction))
+        covariance, size = np.eye(seen), max(found.size, 1)
+        if len(found.points):
+            mean, covariance = weighted_moments(found.points[:, :seen], found.weights)
+            self._direction = unit(denoise_mean(mean, np.trace(covariance) / size, self._direction))
+        direction = self._direction
         across = np.eye(seen) - np.outer(direction, direction)
         excess = across @ (covariance - np.eye(seen)) @ across
         centres = self._design_points[:, :seen]
-        basis = orth(across @ np.vstack([self._telling_directions(excess, found.size), centres]).T, rcond=1e-6).T
+        basis = orth(across @ np.vstack([self._telling_directions(excess, size), centres]).T, rcond=1e-6).T
         changes, axes = np.linalg.eigh(basis @ excess @ basis.T)
         basis, origin = axes.T @ basis, np.zeros(len(basis))
-        variances = 1 + changes**3 / (changes**2 + len(basis) / found.size)  # shrunk as far as they are noise
+        variances = 1 + changes**3 / (changes**2 + len(basis) / size)  # shrunk as far as they are noise
         parts = [
             Gaussian(origin, np.diag(np.sqrt(variances))),
             Gaussian(origin, np.diag(np.sqrt(1.1 + 2.5 * np.maximum(variances - 1, 0)))),

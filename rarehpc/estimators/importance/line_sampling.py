@@ -28,15 +28,15 @@ class LineSettings:
     same_side: float = 0.6  # the cosine between each design point and the mean failure
     shortfall: float = 2.0  # along the lines; failures so far short of the others are of a region beside the lines
     share_beside: float = 0.01  # of such failures, that may be ignored
-    pilot_on_finest: int = 100
+    pilot_on_finest: int = 100  # lines, and at least two for each input
     most_rounds: int = 6
     patience: float = 8.0  # the finer levels add more variance than a good density of lines has
 
-    def sampling(self, is_coarse: bool) -> SamplingSettings:
+    def sampling(self, is_coarse: bool, dim: int) -> SamplingSettings:
         settings = SamplingSettings("lines", most_rounds=self.most_rounds, patience=self.patience)
         if is_coarse:
             return replace(settings, calls_for_round=round(1.5 * self.usual_calls))
-        return replace(settings, pilot=self.pilot_on_finest)
+        return replace(settings, pilot=max(self.pilot_on_finest, 2 * dim))
 
 
 LINES = LineSettings()
@@ -55,7 +55,10 @@ def along_lines(
         raise LinesUnsuitableError("no design point was found")
     distances = np.linalg.norm(design_points, axis=1)
     near = np.array(design_points)[distances <= distances.min() + SEARCH.relevant]
-    mean = denoise_mean(found.weights @ found.points, shape.dim / found.size, shares_of(near) @ near)
+    mean = shares_of(near) @ near
+    are_enough = found.size >= shape.dim  # or the failures' mean is mostly noise, and pilot lines must show it
+    if are_enough:
+        mean = denoise_mean(found.weights @ found.points, shape.dim / found.size, mean)
     along = found.points @ unit(mean)
     share_beside = found.weights @ (along < found.weights @ along - settings.shortfall)
     if share_beside > settings.share_beside or any(unit(point) @ unit(mean) < settings.same_side for point in near):
@@ -63,12 +66,13 @@ def along_lines(
     if not (hierarchies := _hierarchies(level, shape, settings)):
         raise LinesUnsuitableError(f"it has one input, or more than {settings.most_inputs:,}")
 
-    sampling = settings.sampling(is_coarse=level < shape.finest)
+    sampling = settings.sampling(level < shape.finest, shape.dim)
     for levels in hierarchies:
         seen = mean[: shape.dims[levels[0]]]
         sampler = LineSampler((yield from Profile.measure(seen, levels[0])), levels, shape, rng)
         proposal = LineProposal(unit(seen), near, rng)
-        proposal.remember(found.points, found.weights)
+        if are_enough:
+            proposal.remember(found.points, found.weights)
         if (estimate := (yield from AdaptiveSampling(proposal, sampler, context, sampling).run())) is not None:
             return estimate
     raise LinesUnsuitableError("the roots of the lines vary too much")

@@ -20,6 +20,7 @@ from rarehpc.estimators.active_learning.stopping import Decision, StoppingRule
 from rarehpc.estimators.auto_options import AutoOptions
 from rarehpc.estimators.budget import Budget, Context
 from rarehpc.estimators.importance.design_points import DesignPointSearch
+from rarehpc.estimators.importance.fallback import count_to_the_end
 from rarehpc.estimators.importance.line_sampling import try_lines
 from rarehpc.estimators.importance.multilevel_sampler import level_hierarchy
 from rarehpc.estimators.importance.stages import HeadStart, Stages
@@ -39,6 +40,7 @@ from rarehpc.surrogates.training_set import TrainingSet
 @dataclass(frozen=True)
 class RecipeSettings:
     fewest_calls: int = 12  # for an initial design, a round and a correction
+    fewest_for_question: int = 20
     most_inputs: int = 1200  # without a gradient; the initial design alone would outgrow the surrogate
     calls_for_levels: int = 1500  # a coarse solve counts in max_calls as a fine one does, so fewer use no levels
     failures_to_explain: int = 20  # of the surrogate's, before lines are tried
@@ -60,15 +62,15 @@ def check_known_solves(shape: Shape, options: AutoOptions, trace: Trace) -> Aski
 def within_stratum(shape: Shape, options: AutoOptions, rng: Generator, trace: Trace) -> Estimation:
     context = Context(shape, Budget(options, trace.past), rng, trace)
     trace.so_far = no_failure(1.0)
-    if options.learns(shape) and can_learn(context):
+    if options.learns(shape) and not is_too_wide(context):
         return context.charging(_with_learning(context, options))
     return context.charging(Stages(context, options.samples).estimate())
 
 
-def can_learn(context: Context, fewest_calls: int = RECIPE.fewest_calls) -> bool:
-    shape, budget = context.shape, context.budget
-    is_too_wide = shape.dim > RECIPE.most_inputs and not any(shape.has_gradient) and budget.calls_left > 10 * shape.dim
-    return budget.goal.max_calls >= fewest_calls and not is_too_wide
+def is_too_wide(context: Context) -> bool:
+    """To learn, where the budget has room for the other way."""
+    shape = context.shape
+    return shape.dim > RECIPE.most_inputs and not any(shape.has_gradient) and context.budget.calls_left > 10 * shape.dim
 
 
 def learning_parts(shape: Shape, levels: list[int], options: AutoOptions, may_classify: bool) -> Parts:
@@ -90,6 +92,9 @@ def learning_parts(shape: Shape, levels: list[int], options: AutoOptions, may_cl
 
 def _with_learning(context: Context, options: AutoOptions) -> Estimation:
     shape, trace = context.shape, context.trace
+    while context.budget.goal.max_calls < RECIPE.fewest_calls:
+        if (counted := (yield from count_to_the_end(context))) is not None:
+            return counted
     training = starting_set(shape, trace.past.known, trace.past.paid)
 
     def loop_on(levels: list[int]) -> ActiveLearningLoop:

@@ -1,5 +1,6 @@
 """The recipes of `curve` and `solve_for`: with the parts of `auto` and one surrogate, or else event by event."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 
@@ -10,8 +11,8 @@ from rarehpc.estimators.active_learning.solving import starting_set
 from rarehpc.estimators.active_learning.stopping import Decision
 from rarehpc.estimators.budget import Budget, Context
 from rarehpc.estimators.importance.stratified import by_states
-from rarehpc.estimators.methods.auto import can_learn, check_known_solves, learning_parts, within_stratum
-from rarehpc.estimators.protocol import Estimation, Trace
+from rarehpc.estimators.methods.auto import RECIPE, check_known_solves, is_too_wide, learning_parts, within_stratum
+from rarehpc.estimators.protocol import Estimate, Estimation, Trace
 from rarehpc.estimators.questions.curve import CurveEvents, sampled_curve
 from rarehpc.estimators.questions.family import Family
 from rarehpc.estimators.questions.options import Question
@@ -35,7 +36,10 @@ def _ask(
 
 def _either(kind: Events, sampling: Sampling, family: Family, context: Context) -> Estimation:
     shape, question, past = family.whole, family.question, context.trace.past
-    if question.learns(shape) and can_learn(context, fewest_calls=20) and not shape.steps:
+    if question.learns(shape) and not (is_too_wide(context) or shape.steps):
+        if context.budget.goal.max_calls < RECIPE.fewest_for_question:
+            context.trace.warn("A question cannot be answered from so few solves. Try max_calls=150.")
+            return Estimate(math.nan, status="budget")
         events = kind(family, context)
         training = starting_set(shape, family.usable(past.known), family.usable(past.paid), events.centre)
         loop = ActiveLearningLoop(events, training, learning_parts(shape, [0], question, may_classify=False), context)

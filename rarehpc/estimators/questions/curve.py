@@ -34,7 +34,7 @@ class CurveEvents(FixedEvents):
 def sampled_curve(sampled: SampledFamily, context: Context) -> Estimation:
     family, budget, trace = sampled.family, context.budget, context.trace
     positions = _positions(family)
-    sampled.calls_each = budget.calls_left // len(positions)
+    sampled.expected_runs = len(positions)
 
     def so_far() -> Estimate:
         found = {position: sampled.so_far(position) for position in positions}

@@ -10,7 +10,6 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from rarehpc.estimators.importance.adaptive_sampling import SAMPLING
 from rarehpc.estimators.importance.multilevel_sampler import Draw
 from rarehpc.estimators.protocol import Estimate
 from rarehpc.estimators.questions.family import Family
@@ -44,5 +43,4 @@ class SharedSamples:
             return no_failure(1.0)
         # The number of samples from each density is not random, so only the spread within a draw counts.
         deviations = np.concatenate([part - part.mean() for part in np.split(terms, self._starts)])
-        kept = slice(None, None, 1 + len(failed) // (2 * SAMPLING.kept_failures))
-        return with_failures(from_terms(float(terms.mean()), deviations), points[kept], log_ratios[kept])
+        return with_failures(from_terms(float(terms.mean()), deviations), points, log_ratios)

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import log_ndtr
 
-from rarehpc.estimators.auto_options import AutoOptions
+from rarehpc.arrays import Floats
 from rarehpc.estimators.budget import Budget, Context, Goal, for_whole_budget
 from rarehpc.estimators.importance.adaptive_sampling import AdaptiveSampling
 from rarehpc.estimators.importance.descent import first_failures
@@ -19,11 +19,12 @@ from rarehpc.estimators.importance.design_points import DesignPointSearch
 from rarehpc.estimators.importance.multilevel_sampler import Draw, MultilevelSampler
 from rarehpc.estimators.importance.proposals import MixtureProposal
 from rarehpc.estimators.importance.stages import HeadStart, Stages
-from rarehpc.estimators.importance.stratum_runs import Estimator
-from rarehpc.estimators.protocol import Asking, Estimate, Estimation, Past, Trace, tolerantly
+from rarehpc.estimators.importance.stratum_runs import ContinuedRun, Estimator
+from rarehpc.estimators.protocol import Asking, Estimate, Estimation, Trace, tolerantly
 from rarehpc.estimators.questions.family import Family
 from rarehpc.estimators.questions.multiple_importance import SharedSamples
 from rarehpc.sampling.subspace import prior
+from rarehpc.sampling.weights import normalize
 
 
 @dataclass(frozen=True)
@@ -38,6 +39,7 @@ class SharingSettings:
     served: float = 4.0  # the factor in probability up to which a run's density serves another event
     common: float = 0.2  # the probability that the inputs' own distribution serves best
     shared_numbers: int = 2**24  # beyond these, samples are not kept, for memory's sake
+    heaviest_share: float = 0.1  # of a shared estimate, that one sample may carry
     fewest_added: int = 100
     usual_variance: float = 1.5  # of one sample, over the probability squared; on the low side, since more can follow
 
@@ -63,42 +65,69 @@ class _EventRun:
 
 
 class SampledFamily:
-    """An event whose inputs have states is left to the `stratified` estimator, with at most `calls_each`."""
+    """Where the inputs have states, each event gets a `stratified` run, on one of `expected_runs` shares of calls."""
 
     def __init__(
         self, family: Family, stratified: Estimator, context: Context, settings: SharingSettings = SHARING
     ) -> None:
         self.family, self._stratified, self._context, self._settings = family, stratified, context, settings
-        self.calls_each = context.budget.calls_left
+        self.expected_runs = 1
+        self._stratified_runs: dict[float, ContinuedRun] = {}
         self._runs: dict[float, _EventRun] = {}
         self._added: list[tuple[float, Draw]] = []
         self._shared_samples: tuple[list[int], SharedSamples] | None = None  # with the draws that they are of
         self._prior = prior(family.dim)
 
     def so_far(self, position: float) -> Estimate | None:
+        if position in self._stratified_runs:
+            return self._stratified_runs[position].trace.so_far
         run = self._runs.get(position)
         return self._shared(position) or (None if run is None else run.estimate or run.context.trace.so_far)
 
     def measure(self, position: float, rel_error: float, explored: Estimate | None = None) -> Estimation:
         """`explored` is a subset simulation of that event, if there is one already."""
+        if self.family.whole.steps:
+            return (yield from self._by_states(position, rel_error))
+        missed = None
         while (shared := self._shared(position)) is not None:
             if shared.cov <= rel_error:
                 return shared
+            if (missed := self._missed_failures(shared)) is not None:
+                self._runs.pop(position, None)
+                break
             if not (yield from self._add_samples(position, shared, rel_error)):
                 break
         run = self._runs.get(position)
         if run and run.estimate and not (run.estimate.probability > 0 and run.cov > rel_error):
             return run.estimate
-        estimate = yield from self.family.at(position, self._run(position, rel_error, explored))
-        run, trace = self._runs[position], self._context.trace
-        run.estimate = estimate
-        trace.step("station", value=self.family.question.value(position), cov=estimate.cov)
-        for warning in run.context.trace.warnings:
-            share = max(self.calls_each, 1) / self._context.budget.goal.max_calls
-            trace.warn(f"At {self.family.name(position)}: {for_whole_budget(warning, share)}")
+        estimate = yield from self.family.at(position, self._run(position, rel_error, HeadStart(explored, missed)))
+        self._runs[position].estimate = estimate
+        self._record(position, estimate, self._runs[position].context.trace)
         return estimate
 
-    def _run(self, position: float, rel_error: float, explored: Estimate | None) -> Estimation:
+    def _record(self, position: float, estimate: Estimate, inner: Trace) -> None:
+        """The warnings of a run replace those that it gave before."""
+        trace, start = self._context.trace, f"At {self.family.name(position)}: "
+        trace.step("station", value=self.family.question.value(position), cov=estimate.cov)
+        trace.warnings[:] = [warning for warning in trace.warnings if not warning.startswith(start)]
+        for warning in inner.warnings:
+            trace.warn(start + for_whole_budget(warning, 1 / self.expected_runs))
+
+    def _by_states(self, position: float, rel_error: float) -> Estimation:
+        family, context, question = self.family, self._context, self.family.question
+        if position not in self._stratified_runs:
+            known = family.known_at(position, [*context.trace.past.known, *context.trace.past.paid])
+            seed = [int(context.rng.integers(2**63))]
+            self._stratified_runs[position] = ContinuedRun(self._stratified, family.shape_at(position), seed, known)
+        run = self._stratified_runs[position]
+        calls = (context.budget.goal.max_calls - context.trace.past.calls) // self.expected_runs
+        options = question.model_copy(update={"learn": question.learns(family.whole)})
+        estimate = yield from family.at(position, run.go_on(options, rel_error, max(max(calls, 1) - run.spent, 0)))
+        run.trace.so_far = estimate
+        self._record(position, estimate, run.trace)
+        return estimate
+
+    def _run(self, position: float, rel_error: float, head_start: HeadStart) -> Estimation:
         family, shape, rng = self.family, self.family.shape_at(position), self._context.rng
         goal = Goal(
             max_calls=10**12, rel_error=rel_error
@@ -109,27 +138,20 @@ class SampledFamily:
                 return estimate
         context = Context(shape, Budget(goal), rng, Trace())
         run = self._runs[position] = _EventRun(context, earlier.estimate if earlier else None)
-        if shape.steps:
-            past, question = self._context.trace.past, family.question
-            context.trace.past = Past(known=family.known_at(position, [*past.known, *past.paid]))
-            own = {"max_calls": max(self.calls_each, 1), "rel_error": rel_error, "learn": question.learns(shape)}
-            options = AutoOptions(**own, samples=question.samples, batch=question.batch, surrogate=question.surrogate)
-            return (yield from self._stratified(shape, options, rng, context.trace))
-
         numbers = 10 * shape.dim / family.question.rel_error**2
         is_shared = family.shares_solves and numbers < self._settings.shared_numbers
-        if (proposal := (yield from self._carry_over(position, context))) is not None:
+        if (proposal := (yield from self._carry_over(position, context, head_start.failures))) is not None:
             sampler = MultilevelSampler([0], shape, rng)
             sampling = AdaptiveSampling(proposal, sampler, context, is_fitted=True, keeps_draws=is_shared)
             if (estimate := (yield from sampling.run())) is not None:
                 run.sampling = sampling
                 return estimate
-        stages = Stages(context, family.question.samples, HeadStart(explored), keeps_draws=is_shared)
+        stages = Stages(context, family.question.samples, head_start, keeps_draws=is_shared)
         estimate = yield from stages.estimate()
         run.sampling = stages.sampling
         return estimate
 
-    def _carry_over(self, position: float, context: Context) -> Asking[MixtureProposal | None]:
+    def _carry_over(self, position: float, context: Context, failures: Floats | None) -> Asking[MixtureProposal | None]:
         """The nearest run's regions and failures, each moved along its own direction; and a look for new ones."""
         settings, searched = self._settings, [other for other, run in self._runs.items() if run.search]
         if not searched:
@@ -149,7 +171,7 @@ class SampledFamily:
         search = DesignPointSearch(guess, 0, context.shape, context.rng, context.trace)
         search.design_points = list(distances[distances < np.inf, None] * directions[distances < np.inf])
         search.subspace = copy.copy(near.search.subspace)
-        yield from search.run(count=settings.exploration_points)
+        yield from search.run(failures, settings.exploration_points)
         rows = context.rng.permutation(np.flatnonzero(weights))[: settings.carried_failures]
         moves = (distances - before)[owners[rows], None] * directions[owners[rows]]
         proposal = MixtureProposal(search, context.rng)
@@ -172,6 +194,12 @@ class SampledFamily:
         is_nested = min(fresh) <= position <= max(fresh) or self._is_common(shared)
         is_covered = (is_nested and not self.family.is_varied) or self._best_serving(position, shared) is not None
         return shared if is_covered else None
+
+    def _missed_failures(self, shared: Estimate) -> Floats | None:
+        """One that carries much of the estimate lies where no density reaches. More of the same would not help."""
+        assert shared.failures is not None and shared.log_weights is not None
+        is_heavy = normalize(shared.log_weights) > self._settings.heaviest_share
+        return shared.failures[is_heavy] if is_heavy.any() else None
 
     def _is_common(self, estimate: Estimate) -> bool:
         return estimate.probability > self._settings.common / self._settings.served

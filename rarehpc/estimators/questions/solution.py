@@ -56,7 +56,7 @@ def standing(scan: list[Point], solution: Point | None) -> Estimate:
 def concluded(
     family: Family, scan: list[Point], solution: Point | None, trace: Trace, is_cut_short: bool = False
 ) -> Estimate:
-    """`is_cut_short` says that the budget ended the steps, which then need not have come close."""
+    """`is_cut_short` says that the budget ended the steps, which then need not have come as close."""
     options, (lowest, highest) = options_of(family), options_of(family).limits
     found, wanted = crossings(scan, options.target), f"P = {options.target:.3g} (beta {options.beta:.3g})"
     without = standing(scan, solution and replace(solution, kind="scan"))
@@ -71,14 +71,17 @@ def concluded(
     if solution is not None and estimate.points[-1].kind == "solution":
         position, low, high = options.solution(solution)
         holds_target = solution.estimate.interval[0] <= options.target <= solution.estimate.interval[1]
-        is_close = abs(beta_of(solution.estimate.probability) - options.beta) <= 4 * STEPS.close
+        gap = abs(beta_of(solution.estimate.probability) - options.beta)
+        is_close = gap <= (STEPS.longest_step if is_cut_short else 4 * STEPS.close)
         is_in_range = low <= highest and high >= lowest and (bool(found) or lowest <= position <= highest)
-        if holds_target or (is_in_range and (is_close or is_cut_short)):
+        if holds_target or (is_in_range and is_close):
             if low < lowest or high > highest:
                 trace.warn(
                     "The interval is cut off at the end of `between`: the solution may lie beyond it. Widen that."
                 )
             return estimate
+    if is_cut_short:  # that none was found then says little
+        return replace(without, status="budget")
     trace.warn(_why_none(family, scan, solution, wanted, has_crossing=bool(found)))
     return replace(without, status="no-solution")
 

@@ -20,7 +20,7 @@ from rarehpc.estimators.subsets import SubsetOptions, Subsets
 def sampled_solution(sampled: SampledFamily, context: Context) -> Estimation:
     family, budget, trace = sampled.family, context.budget, context.trace
     options, explored = options_of(family), None
-    sampled.calls_each = budget.calls_left // (len(STEPS.scan) + STEPS.most_steps)
+    sampled.expected_runs = len(STEPS.scan) + STEPS.most_steps
     scan: list[Point] = []
     if family.is_varied:
         for position in STEPS.scan:

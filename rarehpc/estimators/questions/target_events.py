@@ -24,6 +24,7 @@ class TargetEvents(EventSet):
         self._crossing = Crossing(math.nan, math.nan, math.nan, math.nan)
         self._slope = math.nan  # of beta, by the position
         self._updates = 0
+        self._is_out_of_reach = False  # by the surrogate, and no solve says otherwise
 
     def update(self, knowledge: Knowledge, rel_error: float, is_thorough: bool) -> dict[TrackedEvent, float]:
         focus, target, crossing = self.focus, self._options.target, self._crossing
@@ -34,6 +35,7 @@ class TargetEvents(EventSet):
             focus.update(knowledge, is_thorough)
         else:
             self._follow(knowledge, is_thorough)
+        self._is_out_of_reach = not (focus.is_in_reach or len(knowledge.failures(focus.event)))
         if abs((focus.event.threshold - self.centre) * self._slope) > self._settings.close:
             self.centre = focus.event.threshold
         wish = float(focus.solves_wanted(rel_error, [1.0])[0]) + 1 if focus.is_in_reach else 1.0
@@ -55,16 +57,17 @@ class TargetEvents(EventSet):
         self._slope = self._tangent(
             knowledge, Candidates.draw(focus.importance.density, count, predicted, self._context.rng)
         )
-        return [focus]
+        self._is_out_of_reach = not (focus.is_in_reach or len(knowledge.failures(focus.event)))
+        return [focus] if focus.is_in_reach or self._is_out_of_reach else []
 
     def has_failures(self, knowledge: Knowledge) -> bool:
         """An event that is out of reach shows that there is no solution, and needs none."""
-        return super().has_failures(knowledge) or not self.focus.is_in_reach
+        return super().has_failures(knowledge) or self._is_out_of_reach
 
     def worst_cov(self) -> float:
-        if not self.focus.is_in_reach:
+        if self._is_out_of_reach:
             return 0.0
-        return self.focus.cov if self._is_close() else math.inf
+        return self.focus.cov if self.focus.is_in_reach and self._is_close() else math.inf
 
     def answer(self) -> Estimate:
         return standing(self._scan, self._solution)
@@ -139,5 +142,6 @@ class TargetEvents(EventSet):
         found, options, close = self.focus.estimate(), self._options, self._settings.close
         gaps = [beta_of(end) - options.beta for end in found.interval]
         is_stuck = stepped(options, self._position, found.probability, self._slope, self._crossing) == self._position
-        has_no_crossing = self._family.is_varied and not crossings(self._scan, options.target)
+        sides = {one.probability > options.target for one in (found, *(point.estimate for point in self._scan))}
+        has_no_crossing = self._family.is_varied and len(sides) == 1
         return is_stuck or has_no_crossing or (min(gaps) < close and max(gaps) > -close)

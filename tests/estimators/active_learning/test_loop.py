@@ -82,3 +82,45 @@ def test_the_reported_probability_and_sensitivities_are_unbiased_with_a_wrong_su
         ([one.sensitivity["u1"]["std"] for one in results], by_std),
     ):
         assert abs(np.mean(found) - exact) < 4 * stats.sem(found) < 0.5 * abs(exact)
+
+
+class Constant:
+    def fit(self, u, y):
+        self.mean = y.mean()
+
+    def predict(self, u, return_std):
+        return np.full(len(u), self.mean), np.full(len(u), 1e-3)
+
+
+def test_a_surrogate_that_never_fails_bounds_nothing():
+    result = rh.estimate(plane(2.5), surrogate=Constant(), max_calls=300, seed=0)
+    assert result.status != "converged" and result.interval[1] > stats.norm.sf(2.5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("finest", [lambda u: np.ones(len(u)), lambda u: np.where(u[:, 0] > 3, -np.inf, np.inf)])
+def test_a_finest_level_without_failures_or_without_finite_values_gets_no_false_accuracy(finest):
+    problem = rh.Problem(levels=[rh.Level(lambda u: 3 - u[:, 0], 14, cost=0.01), rh.Level(finest, 14, cost=1)])
+    result = rh.estimate(problem, max_calls=1500, rel_error=0.2, seed=0)
+    assert result.warnings or abs(np.log(result.probability / stats.norm.sf(3))) < 4 * result.cov
+
+
+@pytest.mark.slow
+def test_solve_for_does_not_trust_a_surrogate_that_the_solves_contradict():
+    problem = rh.Problem(rh.Formula("c - abs(a)"), inputs={"a": stats.norm(), "b": stats.norm(), "c": 3.0})
+    exact = stats.norm.isf(stats.norm.sf(3) / 2)
+    found = rh.solve_for(problem, "c", (2.5, 4), beta=3, surrogate=Straight(), max_calls=300, seed=0)
+    assert found.status == "budget" or abs(found.value - exact) < np.ptp(found.interval)
+
+
+@pytest.mark.slow
+def test_a_store_that_began_with_too_few_solves_to_learn_goes_on_learning(folder):
+    *_, result = (rh.estimate(plane(4), max_calls=calls, seed=0, store="s.zarr") for calls in (10, 100))
+    assert (result.status, result.calls) == ("converged", 100)
+
+
+@pytest.mark.slow
+def test_a_curve_over_states_goes_on_with_a_larger_budget(folder):
+    problem = rh.Problem(rh.Formula("3 - a - k"), inputs={"a": stats.norm(), "k": stats.bernoulli(0.1)})
+    *_, curve = (rh.curve(problem, [0, 1], max_calls=calls, seed=0, store="s.zarr") for calls in (40, 500))
+    assert curve.status == "converged" and len(rh.open_solves("s.zarr")) == curve.calls

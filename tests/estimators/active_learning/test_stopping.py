@@ -30,6 +30,12 @@ def test_it_learns_on_while_something_is_open(change):
     assert decided([state(), state(), state(**change)]) is Decision.LEARN
 
 
+def test_it_pays_more_for_an_estimate_once_learning_has_stalled():
+    dear = state(correction_cost=150.0)
+    assert decided([state(cost=50.0, correction_cost=160.0), dear, dear]) is Decision.ESTIMATE
+    assert decided([state(cost=50.0, correction_cost=900.0), dear, dear]) is Decision.LEARN
+
+
 def test_a_small_budget_is_spent_in_full():
     assert decided([state()] * 3, max_calls=200) is Decision.LEARN
     assert decided([state(calls=148)] * 3, max_calls=200) is Decision.ESTIMATE

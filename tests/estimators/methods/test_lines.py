@@ -6,7 +6,7 @@ import rarehpc as rh
 from support import assert_mean_is, hierarchy, repeat
 
 
-@pytest.mark.parametrize("name", ["oscillator", "convex"])
+@pytest.mark.parametrize("name", ["oscillator", "linear"])
 def test_without_levels_it_is_unbiased_and_its_intervals_hold(name):
     problem = rh.load_problem(name)
     results = repeat(problem, "lines", 30)
