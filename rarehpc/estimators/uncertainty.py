@@ -35,11 +35,18 @@ def lognormal(probability: float, cov: float) -> Estimate:
 
 
 def from_terms(mean: float, deviations: Floats) -> Estimate:
-    """The mean of independent terms. A variance that rests on a few large ones is uncertain itself (Satterthwaite)."""
+    """The mean of independent terms. A variance that rests on a few large ones is uncertain itself (Satterthwaite).
+
+    Where they are skewed, a low mean comes with a low variance, so the upper end moves out (Johnson, "Modified t tests
+    and confidence intervals for asymmetrical populations").
+    """
     squares = (deviations / mean) ** 2
     cov = math.sqrt(squares.sum() / (len(squares) - 1) / len(squares))
     freedom = 2 * squares.sum() ** 2 / max(float(squares @ squares), 1e-300)
-    return replace(lognormal(mean, cov * float(stdtrit(max(freedom, 2), 0.975)) / Z95), cov=cov)
+    skewness = max(float(squares @ deviations) / mean / max(float(squares.sum()), 1e-200) ** 1.5, 0)  # of the mean
+    found = lognormal(mean, cov * float(stdtrit(max(freedom, 2), 0.975)) / Z95)
+    high = min(found.interval[1] + mean * cov * skewness * (2 * Z95**2 + 1) / 6, 1)
+    return replace(found, cov=cov, interval=(found.interval[0], high))
 
 
 def no_failure(upper_bound: float) -> Estimate:

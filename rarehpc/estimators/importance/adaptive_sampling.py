@@ -30,6 +30,7 @@ class SamplingSettings:
     first_variance: float = 3.0  # with which a pilot passes; it doubles with each round
     patience: float = 3.0  # fresh samples are given up only once their variance is so many times that
     uneven_variance: float = 6.0  # from which another method may do better
+    spare_samples: float = 1.3  # times those that an uneven pilot calls for, since it tends to miss its largest weights
     doubtful_variance: float = 40.0  # from which parts of the failure region may be missing
     most_coarse_misfits: int = 2  # densities that suit the coarse level, but not the finest
     heavy_tail: float = 0.5  # the Pareto index from which the weights have no variance
@@ -100,6 +101,7 @@ class AdaptiveSampling:
         self._round = int(is_fitted)
         self._is_adapted = is_fitted
         self._coarse_misfits = 0
+        self._planned_variance = 0.0  # by the last pilot, which sets the least size of the fresh sample
         self.is_exhausted = False
         self.is_uneven = False  # whether a density that was fitted to weighted failures still has uneven weights
         self.fresh: _Sample | None = None
@@ -119,6 +121,9 @@ class AdaptiveSampling:
         else:
             sample = yield from self._new_sample(is_pilot=True)
             self._is_adapted = sample.variance <= self._allowed_variance(self._round + 1)
+            # A sample that chooses its own size stops early if it lacks the large weights, and is then too low.
+            is_uneven = self._is_adapted and settings.uneven_variance < sample.variance < math.inf
+            self._planned_variance = settings.spare_samples * sample.variance if is_uneven else 0.0
         figures = {"samples": len(sample.terms), "probability": sample.terms.mean(), "cov": sample.cov}
         figures |= {"tail_index": sample.tail_index, **self.proposal.describe(sample.density)}
         self._context.trace.step(settings.step, **figures)
@@ -155,11 +160,12 @@ class AdaptiveSampling:
         """For the present goal and all later ones. Returns whether the density held up."""
         budget, settings = self._context.budget, self._settings
         while sample.variance <= settings.patience * self._allowed_variance(self._round):
-            if sample.reaches(budget.rel_error):
+            drawn, planned = len(sample.terms), self._planned_variance / budget.rel_error**2
+            if drawn >= planned and sample.reaches(budget.rel_error):
                 if not budget.go_on():
                     return True
                 continue
-            drawn, needed = len(sample.terms), 1.1 * sample.variance / budget.rel_error**2
+            needed = max(1.1 * sample.variance / budget.rel_error**2, planned + 1)
             if drawn > 3 * max(needed, settings.pilot):  # ever larger terms keep coming
                 break
             yield from self._draw(sample, int(min(max(needed - drawn, drawn / 4), 8 * drawn)))
