@@ -17,6 +17,8 @@ class InclusionSettings:
     spot_checks: float = 0.25  # the share of the solves that go where the surrogate is sure
     heaviest: float = 3.0  # spot checks treat a candidate as at most this many typical failures
     unseen: float = 0.3  # the error, in shares of one solve, that may remain though no sign was wrong
+    sure_margin: float = 4.0  # a wrong sign with a larger one contradicts the surrogate,
+    harmless: float = 0.03  # unless its correction is at most this share of P
     kept_failures: int = 2000
 
 
@@ -88,6 +90,7 @@ class CorrectedTerms(TwoPhaseSample):
         self.margins = candidates.margins[:, 0]
         self._phases: list[tuple[Floats, Floats, Floats]] = []  # weights, margins, and the variance per unit of risk
         self._wrong_signs = 0
+        self._was_sure_and_wrong = False
 
     def priorities(self) -> Floats:
         """For the next phase. They sum to one."""
@@ -97,8 +100,13 @@ class CorrectedTerms(TwoPhaseSample):
     def observe(self, picked: Indices, probabilities: Floats, margins: Floats) -> None:
         """The candidates that were `picked`, with these probabilities, have these margins now that they are solved."""
         self._phases.append((self._weights[self.rows], self.margins, (1 / probabilities - 1) / self.inclusion**2))
-        self._wrong_signs = int(np.sum((margins <= 0) != (self.margins[picked] <= 0)))
+        before, settings = self.margins[picked], self._allocation.settings
         self.keep(picked, probabilities)
+        is_wrong = (margins <= 0) != (before <= 0)
+        is_sure = (np.abs(before) > settings.sure_margin) & (np.abs(margins) > 1)
+        matters = self._weights[self.rows] / self.inclusion > settings.harmless * len(self.terms)
+        self._wrong_signs = int(is_wrong.sum())
+        self._was_sure_and_wrong |= bool(np.any(is_wrong & is_sure & matters))
         self.update(self._weights[self.rows] * ndtr(-margins))
         self.margins = margins
 
@@ -125,7 +133,7 @@ class CorrectedTerms(TwoPhaseSample):
             guess=guess,
             solves=solves,
             wrong_signs=self._wrong_signs,
-            is_contradicted=is_contradicted,
+            is_contradicted=is_contradicted or self._was_sure_and_wrong,
             terms=terms,
             failures=thinned(candidates.points, candidates.ratios * (self.values > self._weights / 2), most),
             candidates=candidates,

@@ -80,8 +80,9 @@ class TwoPhaseCorrection:
             for (event, wish), terms in zip(group.wishes.items(), group.terms, strict=True):
                 solves = math.ceil(len(group.rows) * min(wish / group.demand, 1))
                 event.pooled = PooledEstimate.of(event.pooled, terms.conclude(solves, widenings, is_contradicted))
-        _record(sum(counts), [event.pooled for group in sizes for event in group.wishes if event.pooled], context)
-        return tested, is_contradicted
+        pooled = [event.pooled for group in sizes for event in group.wishes if event.pooled]
+        _record(sum(counts), pooled, context)
+        return tested, any(one.last.is_contradicted for one in pooled)
 
     def _draw(
         self,

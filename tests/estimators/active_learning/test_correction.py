@@ -42,6 +42,11 @@ def test_the_probability_and_the_mean_given_failure_are_both_corrected():
     assert np.mean([one.variance for one in corrections]) > squares.mean() - 4 * stats.sem(squares)
 
 
+def test_a_sure_sign_that_is_wrong_contradicts_the_surrogate():
+    rng = np.random.default_rng(0)
+    assert (corrected(2.5, rng).is_contradicted, corrected(1.5, rng).is_contradicted) == (False, True)
+
+
 def test_estimates_are_pooled_by_precision_unless_they_disagree():
     rng = np.random.default_rng(0)
     first, second, other = corrected(2.5, rng), corrected(2.5, rng), corrected(1.5, rng, beta=1.5)
