@@ -1,3 +1,4 @@
+import gc
 import io
 import itertools
 import tracemalloc
@@ -164,12 +165,14 @@ def test_a_million_solves_take_few_files_and_no_more_memory():
     )
 
     def peak(store, count):
+        gc.disable()  # or the peak depends on whether a collection happens to fall between two requests
         tracemalloc.start()
-        rh.estimate(problem, "mc", samples=10**7, max_calls=count, seed=1, store=store)
         try:
+            rh.estimate(problem, "mc", samples=10**7, max_calls=count, seed=1, store=store)
             return tracemalloc.get_traced_memory()[1]
         finally:
             tracemalloc.stop()
+            gc.enable()
 
     small, large = peak("small.zarr", 500_000), peak("large.zarr", 1_000_000)
     assert large < 1.25 * small
