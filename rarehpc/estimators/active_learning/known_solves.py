@@ -55,10 +55,10 @@ class KnownSolvesCheck:
 
     def _suspects(self, solves: Solves, rows: Indices, checked: Indices, shape: Shape) -> Indices:
         """Of those not yet checked: the most extreme, the one that the others predict worst, and a typical one."""
-        values = np.nan_to_num(combined(shape, solves.components[rows]), posinf=0, neginf=0) if len(rows) else rows
         is_open = ~np.isin(rows, checked)
         if not is_open.any():
             return rows[:0]
+        values = np.nan_to_num(combined(shape, solves.components[rows]), posinf=0, neginf=0)
         fitted = np.argsort(np.abs(values), kind="stable")[: self.most_fitted]
         residuals = np.zeros(len(rows))
         residuals[fitted] = _left_out_residuals(solves, rows[fitted], shape)

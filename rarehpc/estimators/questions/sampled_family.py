@@ -129,9 +129,8 @@ class SampledFamily:
 
     def _run(self, position: float, rel_error: float, head_start: HeadStart) -> Estimation:
         family, shape, rng = self.family, self.family.shape_at(position), self._context.rng
-        goal = Goal(
-            max_calls=10**12, rel_error=rel_error
-        )  # so that a run with a larger budget asks for the same points
+        # Unlimited, so that a run with a larger budget asks for the same points.
+        goal = Goal(max_calls=10**12, rel_error=rel_error)
         if (earlier := self._runs.get(position)) and earlier.sampling:
             earlier.context.budget.goal = goal
             if (estimate := (yield from earlier.sampling.run())) is not None:

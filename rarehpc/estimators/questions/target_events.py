@@ -27,9 +27,9 @@ class TargetEvents(EventSet):
         self._is_out_of_reach = False  # by the surrogate, and no solve says otherwise
 
     def update(self, knowledge: Knowledge, rel_error: float, is_thorough: bool) -> dict[TrackedEvent, float]:
-        focus, target, crossing = self.focus, self._options.target, self._crossing
+        focus, target = self.focus, self._options.target
         if is_thorough or self._updates % self._settings.fits_between_scans == 0:
-            crossing = self._scan_again(knowledge)
+            self._scan_again(knowledge)
         self._updates += 1
         if focus.pooled and self._is_close():
             focus.update(knowledge, is_thorough)
@@ -44,7 +44,7 @@ class TargetEvents(EventSet):
             tracked
             for tracked in self._scanned
             if tracked.candidates.probability(-2) < target < tracked.candidates.probability(2)
-            if not crossing.low <= self._family.position(tracked.event) <= crossing.high
+            if not self._crossing.low <= self._family.position(tracked.event) <= self._crossing.high
         ]
         return {focus: wish} | dict.fromkeys(uncertain, wish / (4 * max(len(uncertain), 1) ** 2))
 
@@ -88,7 +88,7 @@ class TargetEvents(EventSet):
     def _solution(self) -> Point:
         return self._family.point("solution", self._position, self.focus.estimate(), self._slope)
 
-    def _scan_again(self, knowledge: Knowledge) -> Crossing:
+    def _scan_again(self, knowledge: Knowledge) -> None:
         options, settings = self._options, self._settings
         if self._family.is_varied:
             for tracked in self._scanned:
@@ -102,7 +102,6 @@ class TargetEvents(EventSet):
             self._move(crossing.position if math.isfinite(crossing.position) else 0.0)
             self._slope = crossing.slope
         self._crossing = crossing
-        return crossing
 
     def _follow(self, knowledge: Knowledge, is_thorough: bool) -> None:
         """Move the focus to where the surrogate has the target, after the correction that solves may have found."""
