@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from rarehpc.connectors.external import ExternalProgram
     from rarehpc.connectors.formula import Formula
     from rarehpc.connectors.served import UMBridge
+    from rarehpc.connectors.solver import Solver
     from rarehpc.errors import InputError, ModelError, RarehpcError
     from rarehpc.estimators.result import Result
     from rarehpc.inputs.distributions import distribution
@@ -38,6 +39,7 @@ __all__ = [
     "RarehpcError",
     "Result",
     "Solution",
+    "Solver",
     "UMBridge",
     "curve",
     "distribution",
@@ -68,6 +70,7 @@ _HOMES = {
     "RarehpcError": "errors",
     "Result": "estimators.result",
     "Solution": "results.answers",
+    "Solver": "connectors.solver",
     "UMBridge": "connectors.served",
     "curve": "analyses.questions",
     "distribution": "inputs.distributions",

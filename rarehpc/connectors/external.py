@@ -1,31 +1,37 @@
 """A limit state computed by another program, through files."""
 
-import math
 import os
 import re
 import shlex
 import shutil
 import socket
 import tempfile
-from collections.abc import Callable, Sequence
-from numbers import Real
+from collections.abc import Callable, Collection, Mapping, Sequence
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 
 from rarehpc import parallel
 from rarehpc.arrays import Floats
 from rarehpc.connectors.breakdown_reasons import report_reason
-from rarehpc.connectors.connector import NAN_VALUES, Columns, Connector, LimitState
+from rarehpc.connectors.connector import (
+    NAN_VALUES,
+    Columns,
+    Connector,
+    LimitState,
+    Meaning,
+    NamedSolve,
+    as_g,
+    check_breakdown_settings,
+)
 from rarehpc.connectors.given_files import existing_files
 from rarehpc.connectors.launch_errors import launcher_complained, leaving_a_mark, take_mark
 from rarehpc.connectors.numbers import read_numbers
 from rarehpc.connectors.printed_errors import quote_errors
 from rarehpc.connectors.processes import run_guarded
-from rarehpc.connectors.templates import count_places, fill
+from rarehpc.connectors.templates import fill, named_places
 from rarehpc.errors import InputError, ModelError, describe
-from rarehpc.validation import unknown
 
 MOST_KEPT_FOLDERS = 20  # per process
 _NOT_FOUND = 127  # a shell's status
@@ -66,15 +72,12 @@ class ExternalProgram(Connector):
         parse: Callable[[Path, dict[str, Any]], Any] | None = None,
         files: _PathLike | Sequence[_PathLike] = (),
         timeout: float | None = None,
-        on_error: Literal["raise", "fail", "safe", "bound"] = "raise",
+        on_error: Meaning = "raise",
         scratch: _PathLike | None = None,
         shell: bool = False,
         mpi: bool = False,
     ) -> None:
-        if not (timeout is None or (isinstance(timeout, Real) and 0 < timeout < math.inf)):
-            raise InputError(f"timeout = {timeout!r} is not allowed. Use seconds > 0, or None for no limit.")
-        if on_error not in NAN_VALUES:
-            raise InputError(unknown("on_error", on_error, NAN_VALUES))
+        check_breakdown_settings(timeout, 0, on_error)
         if not (parse is None or callable(parse)):
             raise InputError(f"parse must be a function of the folder and the inputs, not {parse!r}.")
         templates, self._copied = existing_files(template, "template"), existing_files(files, "files")
@@ -98,25 +101,35 @@ class ExternalProgram(Connector):
         return [f"g comes from the command: {shlex.join(self._arguments)}", *decks, "and is read by:", self._parse]
 
     def connect(self, columns: Columns) -> LimitState:
+        self._inputs_among(columns)
+
+        def g(x: Floats) -> Floats:
+            rows = [as_g(self._call({name: point[column] for name, column in columns.items()})) for point in x]
+            shape = max((row.shape for row in rows), key=len)  # a failed call stands for all components
+            return np.array([row if np.isfinite(row).any() or row.ndim else np.full(shape, row) for row in rows])
+
+        return g
+
+    def connect_named(self, columns: Columns, in_limits: Collection[str]) -> NamedSolve:
+        return NamedSolve(self._inputs_among(columns), self._call)
+
+    def _inputs_among(self, columns: Columns) -> tuple[str, ...]:
+        """Those that have a place in a template or in the command."""
         texts = [*self._templates.items(), *(("The command", word) for word in self._arguments)]
-        if not sum(count_places(text, columns, str(where)) for where, text in texts):
+        placed = {name for where, text in texts for name in named_places(text, columns, str(where))}
+        if not placed:
             raise InputError(
                 f"No input reaches the program. Write a name such as {{{{{next(iter(columns))}}}}} in the command, "
                 "or in a template that is saved as UTF-8."
             )
+        return tuple(name for name in columns if name in placed)
 
-        def g(x: Floats) -> Floats:
-            rows = [self._call({name: point[column] for name, column in columns.items()}) for point in x]
-            shape = max((np.shape(row) for row in rows), key=len)  # a failed call stands for all components
-            return np.array([np.full(shape, row) if isinstance(row, float) else row for row in rows])
-
-        return g
-
-    def _call(self, inputs: dict[str, Any]) -> Floats | float:
+    def _call(self, inputs: dict[str, Any]) -> Any:
+        """What `parse` returns, or what on_error puts in its place."""
         folder, is_kept = self._new_folder(), False
         try:
             values = self._run_in(folder, inputs)
-            is_kept = bool(np.isnan(values).any()) and self._may_keep()
+            is_kept = _has_nan(values) and self._may_keep()
             return values
         except _CallFailed as failure:
             text = f"{failure}{self._printed_errors(folder)}"
@@ -146,7 +159,7 @@ class ExternalProgram(Connector):
         except OSError as error:
             raise ModelError(f"No folder can be made for the call ({error}). Set scratch.") from None
 
-    def _run_in(self, folder: Path, inputs: dict[str, Any]) -> Floats:
+    def _run_in(self, folder: Path, inputs: dict[str, Any]) -> Any:
         for path, text in self._templates.items():
             (folder / path.name).write_bytes(fill(text, inputs).encode(errors="surrogateescape"))
             (folder / path.name).chmod(0o600 | path.stat().st_mode & 0o100)  # a template may be the script to run
@@ -176,14 +189,11 @@ class ExternalProgram(Connector):
     def _printed_errors(self, folder: Path) -> str:
         return quote_errors(folder, [path.name for path in self.files])
 
-    def _read(self, folder: Path, inputs: dict[str, Any]) -> Floats:
+    def _read(self, folder: Path, inputs: dict[str, Any]) -> Any:
         try:
-            values = self._parse(folder, inputs)
+            return self._parse(folder, inputs)
         except Exception as error:
             raise _CallFailed(f"The output of {self._arguments[0]} cannot be parsed: {describe(error)}.") from error
-        if np.asarray(values).dtype.kind not in "fiu":
-            raise ModelError(f"parse returned {values!r}. It must return g as a number, <= 0 for failure.")
-        return np.asarray(values, dtype=float)
 
     def _keep_latest(self, folder: Path) -> bool:
         """Any of these failures may be the one that ends the run, so it takes the place of the one before."""
@@ -215,6 +225,15 @@ def _arguments(command: str | Sequence[_PathLike], shell: bool, names_in_folder:
     elif "/" in words[0]:
         words[0] = str(Path(words[0]).expanduser().absolute())  # the program starts in another folder
     return words
+
+
+def _has_nan(parsed: Any) -> bool:
+    if isinstance(parsed, Mapping):
+        return any(map(_has_nan, parsed.values()))
+    try:
+        return bool(np.isnan(parsed).any())
+    except (TypeError, ValueError):  # no numbers, which its reader will say
+        return False
 
 
 def _printed_numbers(folder: Path, _: dict[str, Any]) -> list[float]:

@@ -6,7 +6,7 @@ import operator
 import re
 import unicodedata
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import reduce
 from typing import Any
 
@@ -21,7 +21,8 @@ from rarehpc.validation import unknown
 MOST_CHARACTERS = 20_000
 MOST_DEPTH = 100
 
-_Term = Callable[[Floats], Any]
+_Values = Mapping[str, Floats]  # the last axis is the points, so that arrays and numbers broadcast as for one point
+_Term = Callable[[_Values], Any]
 _NAME = re.compile(r"(?<![\w.])[^\W\d]\w*+(?!\s*\()")
 _STAND_IN = re.compile(r"_input_(\d+)")
 _TYPESET = str.maketrans(
@@ -53,6 +54,7 @@ _FUNCTIONS: dict[str, np.ufunc] = {
     "min": np.minimum,
     "max": np.maximum,
 }
+_REDUCTIONS: dict[str, Any] = {"min": np.min, "max": np.max, "sum": np.sum, "mean": np.mean}
 _HINTS: dict[type, str] = {
     ast.Compare: "Write a margin that is <= 0 at failure, as in resistance - load. Compare only after `if`.",
     ast.BoolOp: "Join limit states with min (either fails) or max (both fail).",
@@ -83,20 +85,42 @@ class Formula(Connector):
         return ["\n".join(f"g[{number}] = {text}" for number, text in enumerate(self._texts))]
 
     def connect(self, columns: Columns) -> LimitState:
-        terms = [_Translator(columns).translate(text) for text in self._texts]
+        translator = _Translator(columns, with_arrays=False)
+        terms = [translator.translate(text) for text in self._texts]
+        for name in translator.used:
+            if isinstance(columns[name], slice):
+                raise InputError(f"{name} is a field, and a formula takes single numbers. Write g in Python.")
 
         def g(x: Floats) -> Floats:
+            inputs = {name: x[:, columns[name]] for name in translator.used}
             with np.errstate(all="ignore"):  # the Problem's on_nan deals with what comes of it
-                values = [np.broadcast_to(term(x), len(x)) for term in terms]
+                values = [np.broadcast_to(term(inputs), len(x)) for term in terms]
             return np.column_stack(values) if self._is_list else values[0]
 
         return g
 
 
+class ArrayFormula:
+    """A formula in numbers and arrays. Besides the `inputs` it may have any other names."""
+
+    def __init__(self, text: str, inputs: Collection[str]) -> None:
+        self.text = _cleaned(text)
+        reserved = {*map(_composed, inputs), *_CONSTANTS, "if", "else", "and", "or", "not"}
+        words = dict.fromkeys(_NAME.findall(self.text))
+        translator = _Translator([*inputs, *(word for word in words if word not in reserved)], with_arrays=True)
+        self._term = translator.translate(self.text)
+        self.names = tuple(translator.used)
+        self.defaults = [name for name in _CONSTANTS if name in words and name not in inputs]
+
+    def __call__(self, values: _Values, count: int) -> Any:
+        """The last axis of each value, and of the result, is the `count` points."""
+        return self._term(values)
+
+
 class _Translator:
-    def __init__(self, columns: Columns) -> None:
-        self._columns = columns
-        self._names = list(columns)
+    def __init__(self, names: Collection[str], with_arrays: bool) -> None:
+        self._names, self._with_arrays = list(names), with_arrays
+        self.used: dict[str, None] = {}
 
     def translate(self, text: str) -> _Term:
         # Stand-ins let an input have a name that Python reserves, such as `yield` or `lambda`.
@@ -131,7 +155,12 @@ class _Translator:
             case ast.BinOp() if type(node.op) in _ARITHMETIC:
                 return self._chain(node, depth + 1)
             case ast.Call(func=ast.Name(id=name), keywords=[]):
-                return _call(name, [self._term(argument, depth + 1) for argument in node.args])
+                arguments = [self._term(argument, depth + 1) for argument in node.args]
+                if self._with_arrays and name.lower() in _REDUCTIONS and len(arguments) == 1:
+                    return _reduced(_REDUCTIONS[name.lower()], arguments[0])
+                return _call(name, arguments)
+            case ast.Subscript() if self._with_arrays:
+                return self._part(node, depth + 1)
             case ast.IfExp():
                 return self._choice(node, depth + 1)
             case ast.Call(func=ast.Attribute() as function):
@@ -144,10 +173,32 @@ class _Translator:
         if not (match := _STAND_IN.fullmatch(name)):
             raise InputError(f"The formula has the {unknown('name', name, [*self._names, *_CONSTANTS])}")
         name = self._names[int(match[1])]
-        column = self._columns[name]
-        if isinstance(column, slice):
-            raise InputError(f"{name} is a field, and a formula takes single numbers. Write g in Python.")
-        return lambda x: x[:, column]
+        self.used[name] = None
+        return lambda x: x[name]
+
+    def _part(self, node: ast.Subscript, depth: int) -> _Term:
+        array = self._term(node.value, depth)
+        index = tuple(map(self._index, node.slice.elts if isinstance(node.slice, ast.Tuple) else [node.slice]))
+
+        def part(x: _Values) -> Floats:
+            values = np.asarray(array(x))
+            if values.ndim <= len(index):
+                raise InputError("it has more indices than the array has axes")
+            return values[index]
+
+        return part
+
+    def _index(self, node: ast.expr | None) -> Any:
+        match node:
+            case None:
+                return None
+            case ast.Slice():
+                return slice(self._index(node.lower), self._index(node.upper), self._index(node.step))
+            case ast.Constant(value=int() as value):
+                return int(value)
+            case ast.UnaryOp(op=ast.USub(), operand=ast.Constant(value=int() as value)):
+                return -value
+        raise self._refusal(node, "An index is a whole number from 0, or a slice such as 1:3.")
 
     def _chain(self, node: ast.expr, depth: int) -> _Term:
         """A loop over a + b + c + ..., so that a long sum does not count as deep."""
@@ -165,7 +216,7 @@ class _Translator:
         compare = _COMPARISONS[type(test.ops[0])]
         terms = [self._term(part, depth) for part in (test.left, test.comparators[0], node.body, node.orelse)]
 
-        def choose(x: Floats) -> Floats:
+        def choose(x: _Values) -> Floats:
             left, right, if_true, if_false = (term(x) for term in terms)
             return np.where(np.isnan(left) | np.isnan(right), np.nan, np.where(compare(left, right), if_true, if_false))
 
@@ -191,6 +242,14 @@ def _cleaned(text: object) -> str:
 
 def _composed(text: str) -> str:
     return unicodedata.normalize("NFC", text)
+
+
+def _reduced(reduction: Any, array: _Term) -> _Term:
+    def over_elements(x: _Values) -> Floats:
+        values = np.asarray(array(x))
+        return reduction(values, axis=tuple(range(values.ndim - 1)))
+
+    return over_elements
 
 
 def _call(name: str, arguments: list[_Term]) -> _Term:

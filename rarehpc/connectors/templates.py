@@ -17,8 +17,8 @@ _PLACE = re.compile(r"\{\{ *+([^\W\d][\w -]*+)(?::([^{}\n]*+))?\}\}")
 _STYLE = re.compile(r"(?P<align>.?[<>=^])?(?P<flags>[-+ ]?z?#?0?)(?P<width>\d*)(?P<rest>[,_]?(?:\.(\d+))?\D*)")
 
 
-def count_places(text: str, names: Collection[str], where: str) -> int:
-    """Raises InputError for a place that could not be filled."""
+def named_places(text: str, names: Collection[str], where: str) -> list[str]:
+    """The input of each place. Raises InputError for a place that could not be filled."""
     places = [_name_and_style(place) for place in _PLACE.finditer(text)]
     for name, style in places:
         if name not in names:
@@ -27,7 +27,7 @@ def count_places(text: str, names: Collection[str], where: str) -> int:
             _formatted(name, 1.0, style)
         except InputError as error:
             raise InputError(f"{where}: {error}") from None
-    return len(places)
+    return [name for name, _ in places]
 
 
 def fill(text: str, values: Mapping[str, Any]) -> str:

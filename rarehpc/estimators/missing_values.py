@@ -133,8 +133,11 @@ class MissingValues:
         if request.gradient:  # where g has no value, it has no slope either
             return (yield replace(request, tolerant=True) if self.count else request)
         system = shape.system if shape.bounds_failed_solves and not request.components else None
-        asked = Request(request.points, request.level, False, True, request.components or system is not None)
+        asked = replace(request, tolerant=True, components=request.components or system is not None)
         values = yield asked
+        packed = None
+        if request.outputs and shape.limits is not None and values.ndim > 1:
+            values, packed = np.hsplit(values, [len(shape.limits.names)])
         is_missing = self._note(replace(asked, tolerant=request.tolerant) if system else request, values)
         self._note_trailing(request, is_missing)
         if self.count and is_missing.any():
@@ -150,6 +153,8 @@ class MissingValues:
             elif not request.tolerant:
                 values = np.where(np.isnan(values), stand_in, values)
         self._is_first = False
+        if packed is not None:
+            return np.hstack([values, packed])
         return values if system is None else system.values(values)
 
     def _note_trailing(self, request: Request, is_missing: np.ndarray) -> None:

@@ -14,6 +14,7 @@ import numpy as np
 from pydantic import Field
 
 from rarehpc.arrays import Floats
+from rarehpc.model.outputs import Outputs
 from rarehpc.sampling.density import distinct_rows
 from rarehpc.validation import Settings
 
@@ -29,7 +30,8 @@ PointKind = Literal["point", "scan", "solution"]
 class Request:
     """Answered by one value of g per point or, with `gradient`, one row of derivatives.
 
-    With `components`, each point gets a row with the g of each component of a system, or with g alone.
+    With `components`, each point gets a row with the g of each component of a system, or with g alone. With
+    `outputs` too, in a problem with limits, the row goes on with the packed outputs that they use (model/outputs.py).
     A `tolerant` one is for points far outside the inputs' range: where the model has no value, it gets NaN. Any
     other gets -inf there, and the run ends with the model's error if that could matter (see missing_values.py).
     """
@@ -39,6 +41,7 @@ class Request:
     gradient: bool = False
     tolerant: bool = False
     components: bool = False
+    outputs: bool = False
 
     @property
     def answer_shape(self) -> tuple[int, ...]:
@@ -74,6 +77,7 @@ class Estimate:
     design_point: Floats | None = None
     points: tuple["Point", ...] = ()  # of a curve; the fields above are then those of one of them
     terms: Terms | None = None  # where the failures are a surrogate's: the same, with the corrections by solves
+    modes: tuple["Estimate", ...] = ()  # of each limit alone, in their order
 
     def with_points(self, change: Callable[[Floats], Floats]) -> "Estimate":
         """With its samples in other coordinates."""
@@ -112,6 +116,7 @@ class Solves:
     components: Floats
     source: str = ""  # of solves made elsewhere: the table's name, for messages
     places: tuple[str, ...] = ()  # and where each stands in it, such as "line 7"
+    outputs: Outputs = field(default_factory=dict)  # those that the limits use
 
 
 @dataclass(frozen=True)

@@ -7,6 +7,7 @@ import numpy as np
 
 from rarehpc.arrays import Floats
 from rarehpc.errors import ModelError
+from rarehpc.model.outputs import Outputs
 
 _PARTS = 16  # into which a call that raised is split
 _FIRST_STREAK = 3  # failures in a row that put a model in doubt if it has never worked
@@ -20,6 +21,7 @@ class Attempt:
 
     components: Floats
     errors: dict[int, str] = field(default_factory=dict)
+    outputs: Outputs = field(default_factory=dict)  # all that the solver gave, in a problem with limits
 
 
 class BrokenModelCheck:

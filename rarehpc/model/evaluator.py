@@ -1,6 +1,7 @@
 """Calling one level's g and gradient, and checking what they return."""
 
-from collections.abc import Callable, Iterator
+import copy
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -11,9 +12,12 @@ from rarehpc.connectors.connector import NAN_VALUES, Connector, LimitState
 from rarehpc.errors import InputError, ModelError, describe
 from rarehpc.inputs.inputs import Inputs
 from rarehpc.model.attempts import Attempt, BrokenModelCheck, OutageWatch, in_parts, without_warnings
+from rarehpc.model.named_model import NamedModel
+from rarehpc.model.outputs import Outputs, stack_outputs
 from rarehpc.model.system import System, stack_components
 
 _NUMBERS_PER_CALL = 2**23  # a field turns a few variables into many values
+_Solved = tuple[Floats, Outputs]  # rows of components, and the outputs behind them
 
 
 class Evaluator:
@@ -28,12 +32,19 @@ class Evaluator:
         system: System | None,
         vectorized: bool,
         on_nan: str,
+        named: NamedModel | None = None,
     ) -> None:
-        self.inputs, self.dim = inputs, dim
+        """With `named`, g is its solver."""
+        self.inputs, self.dim, self.named = inputs, dim, named
         self._is_connected = isinstance(g, Connector)
-        self._g = g.connect(inputs.columns) if isinstance(g, Connector) else g
+        if named is not None:
+            self._g: LimitState = named.solve
+            vectorized = self._takes_rows = named.vectorized
+        else:
+            self._g = g.connect(inputs.columns) if isinstance(g, Connector) else g
+            self._takes_rows = vectorized or self._is_connected
         self._gradient, self._system, self._vectorized, self._on_nan = gradient, system, vectorized, on_nan
-        self._solves_singly = g.is_external if isinstance(g, Connector) else not vectorized
+        self._solves_singly = not self._takes_rows or (isinstance(g, Connector) and g.is_external)
         self._broken_check = BrokenModelCheck()
         self.meanings = {"on_nan": on_nan, "on_error": g._on_error if isinstance(g, Connector) else "raise"}
         # A g that has no value at the medians may well be safe there, or have failed, but it cannot be bounded.
@@ -47,15 +58,19 @@ class Evaluator:
     def components(self, u: Floats) -> Floats:
         return stack_components([self._components(block) for block in self._blocks(u)]) if len(u) else np.empty((0, 1))
 
+    def solve(self, u: Floats) -> Attempt:
+        """As `attempt`, but a solve without a value raises."""
+        return _joined([self._solved(block) for block in self._blocks(u)], {})
+
     def attempt(self, u: Floats) -> Attempt:
-        parts: list[Floats] = []
+        parts: list[_Solved] = []
         errors: dict[int, str] = {}
         start = 0
         with without_warnings():
             for block in self._blocks(u):
                 parts += self._attempt_block(block, start, errors)
                 start += len(block)
-        return Attempt(parts[0] if len(parts) == 1 else stack_components(parts or [np.empty((0, 1))]), errors)
+        return _joined(parts, errors)
 
     def gradients(self, u: Floats) -> Floats:
         return self._in_blocks(self._gradients, u) if len(u) else np.empty(u.shape)
@@ -72,14 +87,14 @@ class Evaluator:
         components = self._components(u)
         return components[:, 0] if self._system is None else self._system.values(components)
 
-    def _attempt_block(self, u: Floats, offset: int, errors: dict[int, str]) -> Iterator[Floats]:
+    def _attempt_block(self, u: Floats, offset: int, errors: dict[int, str]) -> Iterator[_Solved]:
         x = self.inputs.to_physical(u)
         waiting = [range(row, row + 1) for row in reversed(range(len(u)))] if self._solves_singly else [range(len(u))]
         while waiting:
             rows = waiting.pop()
             span = slice(rows.start, rows.stop)
             try:
-                returned = self._call("g", self._g, u[span], x[span])
+                returned = self._call_model(u[span], x[span])
             except ModelError as error:
                 if len(rows) > 1:
                     waiting += reversed(in_parts(rows))
@@ -87,14 +102,14 @@ class Evaluator:
                     continue
                 errors[offset + rows.start] = str(error)
                 self._broken_check.note_failure(error, self._solve_median)
-                yield np.full((1, 1), np.nan)
+                yield np.full((1, 1), np.nan), {}
                 continue
-            values = self._checked(returned, u[span])
+            values, outputs = self._read(returned, u[span], x[span])
             if self._outage_watch is not None:
                 self._outage_watch.note(u[span], values, self._has_value)
             if not np.isnan(values).any():
                 self._broken_check.note_success()
-                yield values
+                yield values, outputs
                 continue
             missing = np.flatnonzero(np.isnan(values).any(axis=1))
             values[missing] = np.nan
@@ -103,7 +118,7 @@ class Evaluator:
                 self._broken_check.note_success()
             else:
                 self._broken_check.note_failure(self._nan_error(u[rows.start]), self._solve_median)
-            yield values
+            yield values, outputs
 
     def _has_value(self, point: Floats) -> bool:
         try:
@@ -116,10 +131,19 @@ class Evaluator:
 
     def _components(self, u: Floats) -> Floats:
         """The values of g, with a column for each component of a system."""
-        values = self._checked(self._call("g", self._g, u, self.inputs.to_physical(u)), u)
+        return self._solved(u)[0]
+
+    def _solved(self, u: Floats) -> _Solved:
+        x = self.inputs.to_physical(u)
+        values, outputs = self._read(self._call_model(u, x), u, x)
         if np.isnan(values).any():
             raise self._nan_error(u[np.isnan(values).any(axis=1).argmax()])
-        return values
+        return values, outputs
+
+    def _read(self, returned: Any, u: Floats, x: Floats) -> _Solved:
+        """An error in here is a mistake in the model's definition, and no solve without a value."""
+        values, outputs = (returned, {}) if self.named is None else self.named.read(returned, x)
+        return self._checked(values, u), outputs
 
     def _nan_error(self, point: Floats) -> ModelError:
         return ModelError(
@@ -144,7 +168,8 @@ class Evaluator:
     def _gradients(self, u: Floats) -> Floats:
         if self._gradient is None:
             raise InputError("This level has no gradient. Give one as Problem(..., gradient=...).")
-        rows = self._call("gradient", self._gradient, u, self.inputs.to_physical(u))
+        answers = self._call("gradient", self._gradient, self._vectorized, u, self.inputs.to_physical(u))
+        rows = _as_numbers("gradient", answers, self._vectorized)
         components = None if self._system is None else self._components(u)
         shape = (*((len(u),) if components is None else components.shape), self.inputs.width)
         if rows.shape != shape:
@@ -159,24 +184,53 @@ class Evaluator:
             )
         return self.inputs.pull_back(u, rows)
 
-    def _call(self, name: str, function: LimitState, u: Floats, x: Floats) -> Floats:
+    def _call_model(self, u: Floats, x: Floats) -> Any:
+        """Every solve passes through here. Raises ModelError if one breaks down."""
+        if self.named is not None:
+            return self._call("the solver", self._g, self._takes_rows, u, x)
+        return _as_numbers("g", self._call("g", self._g, self._takes_rows, u, x), self._takes_rows)
+
+    def _call(self, name: str, function: LimitState, takes_rows: bool, u: Floats, x: Floats) -> list[Any]:
+        """What each call returned: there is one for all rows, or one for each point."""
         if fault := self.inputs.undefined(x):
             raise ModelError(fault)
         is_connected = self._is_connected and function is self._g
-        takes_rows = self._vectorized or is_connected
         function = parallel.as_worker_calls(function)
         answers: list[Any] = []
         try:
-            if not takes_rows:
-                answers.extend(np.array(function(point)) for point in x)  # copies, as g may reuse one array
-            returned = np.asarray(function(x) if takes_rows else answers)
+            if takes_rows:
+                answers.append(function(x))
+            else:
+                answers.extend(_copied(function(point)) for point in x)
         except (Exception, SystemExit) as error:
             if is_connected and isinstance(error, ModelError):
                 raise
-            is_known = len(answers) < len(u) and (not takes_rows or len(u) == 1)
-            place = f"At {self.inputs.show(u[len(answers)])}, " if is_known else ""
+            place = f"At {self.inputs.show(u[len(answers)])}, " if not takes_rows or len(u) == 1 else ""
             raise ModelError(f"{place}{name} raised {describe(error)}") from error
-        if returned.dtype.kind not in "fiu":
-            meaning = ", <= 0 for failure" if name == "g" else ""
-            raise ModelError(f"{name} returned values of type {returned.dtype}. It must return real numbers{meaning}.")
-        return returned.astype(float)
+        return answers
+
+
+def _copied(answer: Any) -> Any:
+    """A model may write each point's values to the same array."""
+    if isinstance(answer, Mapping):
+        return {name: _copied(value) for name, value in answer.items()}
+    return answer if isinstance(answer, float) else copy.copy(answer)
+
+
+def _as_numbers(name: str, answers: list[Any], takes_rows: bool) -> Floats:
+    try:
+        returned = np.asarray(answers[0] if takes_rows else answers)
+    except ValueError as error:
+        raise ModelError(f"{name} raised {describe(error)}") from error
+    if returned.dtype.kind not in "fiu":
+        meaning = ", <= 0 for failure" if name == "g" else ""
+        raise ModelError(f"{name} returned values of type {returned.dtype}. It must return real numbers{meaning}.")
+    return returned.astype(float)
+
+
+def _joined(parts: list[_Solved], errors: dict[int, str]) -> Attempt:
+    if len(parts) == 1:
+        return Attempt(parts[0][0], errors, parts[0][1])
+    components = [part[0] for part in parts]
+    outputs = stack_outputs([part[1] for part in parts], list(map(len, components)))
+    return Attempt(stack_components(components or [np.empty((0, 1))]), errors, outputs)

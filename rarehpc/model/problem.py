@@ -8,14 +8,15 @@ from functools import partial
 from itertools import pairwise
 from numbers import Integral, Real
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from rarehpc.arrays import Floats
-from rarehpc.connectors.connector import NAN_VALUES, Columns, Connector, LimitState
+from rarehpc.connectors.connector import NAN_VALUES, Columns, Connector, LimitState, Meaning
 from rarehpc.connectors.formula import Formula
+from rarehpc.connectors.solver import NoSolver
 from rarehpc.errors import InputError
 from rarehpc.inputs.inputs import Inputs, NamedInputs, StandardInputs
 from rarehpc.inputs.joint import Joining
@@ -23,7 +24,9 @@ from rarehpc.inputs.steps import Steps
 from rarehpc.inputs.variation import VariedInputs
 from rarehpc.model.attempts import Attempt
 from rarehpc.model.evaluator import Evaluator
-from rarehpc.model.system import System, SystemRule
+from rarehpc.model.limits import Limit, Limits
+from rarehpc.model.named_model import NamedModel
+from rarehpc.model.system import System, SystemRule, system_of_limits
 from rarehpc.validation import unknown
 
 
@@ -75,6 +78,9 @@ class Shape:
     locate: Callable[[Mapping[str, float]], Floats] | None = field(default=None, compare=False)
     # VariedInputs.rebased, where the last variable only changes a density.
     rebase: Callable[[Floats, float], tuple[Floats, Floats]] | None = field(default=None, compare=False)
+    # On the finest level, with the inputs that reach the solver of any. Each limit is a component of the system.
+    limits: Limits | None = field(default=None, compare=False)
+    skips_missing: bool = False  # a solve without a value says nothing about the outcome
 
     @property
     def dim(self) -> int:
@@ -99,10 +105,15 @@ class Problem:
     and `rank_correlation` Spearman's. `copula` is one of pyvinecopulib or OpenTURNS for all distributions, or maps
     tuples of names to such copulas or to tables such as {"family": "clayton", "tau": 0.4}.
 
-    `g` maps rows of points to one value each or, with `vectorized=False`, one point to one value. With `system`
-    it gives a value for each of several components, and failure is that of any ("series"), of all ("parallel"),
-    of at least so many (a number), or of all in any one cut set (lists of their numbers). `on_nan` says what a NaN
-    means: an error where it could change the estimate, a failure, a safe point, or either ("bound").
+    With `limits`, `g` is a solver with named outputs: a Solver, an ExternalProgram or a UMBridge, or none. Each limit
+    is a formula in inputs and outputs, or a function that names them, and fails where any element is <= 0. The limits
+    are a series system unless `system` says otherwise. `units` maps names of inputs and outputs to texts.
+
+    Without limits, `g` maps rows of points to one value each or, with `vectorized=False`, one point to one value.
+    With `system` it gives a value for each of several components, and failure is that of any ("series"), of all
+    ("parallel"), of at least so many (a number), or of all in any one cut set (lists of their numbers, or of the
+    limits' names). `on_nan` says what a NaN means: an error where it could change the estimate, a failure, a safe
+    point, either ("bound"), or nothing about the outcome ("missing").
     `reference` is the known probability, if any, and `reference_source` its origin. `files` names the data that
     g reads, so that a study notices when one changes.
     """
@@ -113,6 +124,8 @@ class Problem:
         dim: int | None = None,
         *,
         inputs: Mapping[str, Any] | None = None,
+        limits: Mapping[str, Limit] | None = None,
+        units: Mapping[str, str] | None = None,
         correlation: ArrayLike | Mapping[Any, Any] | None = None,
         rank_correlation: ArrayLike | Mapping[Any, Any] | None = None,
         copula: Any = None,
@@ -120,11 +133,13 @@ class Problem:
         gradient: LimitState | None = None,
         system: SystemRule | None = None,
         vectorized: bool = True,
-        on_nan: Literal["raise", "fail", "safe", "bound"] = "raise",
+        on_nan: Meaning = "raise",
         reference: float | None = None,
         reference_source: str = "",
         files: Sequence[str | os.PathLike[str]] = (),
     ) -> None:
+        if limits is not None and levels is None and g is None:
+            g = NoSolver()
         if levels is None and g is not None and (dim is None) != (inputs is None):
             levels = [Level(g, dim, gradient=gradient)]
         elif levels is None or g is not None or dim is not None or gradient is not None:
@@ -144,10 +159,20 @@ class Problem:
             if inputs is None and given is not None:
                 raise InputError(f"{setting} needs inputs={{...}}, the distributions that it is between.")
         named = None if inputs is None else NamedInputs(inputs, joining, _translate)
-        self._system = None if system is None else System(system)
+        self.units = _checked_units(units)
+        variables = [_inputs_of(level, named) for level in self.levels]
+        models = [
+            _named_model(level, limits, self.units, own.columns)
+            for level, (own, _) in zip(self.levels, variables, strict=True)
+        ]
+        self.limits = dict(limits or {})
+        if self.limits:
+            self._system: System | None = system_of_limits(system, list(self.limits))
+        else:
+            self._system = None if system is None else System(system)  # type: ignore[arg-type]
         self._evaluators = [
-            Evaluator(level.g, level.gradient, *_inputs_of(level, named), self._system, vectorized, on_nan)
-            for level in self.levels
+            Evaluator(level.g, level.gradient, own, dim, self._system, vectorized, on_nan, model)
+            for level, (own, dim), model in zip(self.levels, variables, models, strict=True)
         ]
         if any(coarse.dim > fine.dim for coarse, fine in pairwise(self._evaluators)):
             raise InputError("A level has fewer inputs than the one before. List them from coarsest to finest.")
@@ -207,6 +232,28 @@ def _translate(formula: str, columns: Columns) -> LimitState:
     return Formula(formula).connect(columns)
 
 
+def _checked_units(units: Mapping[str, str] | None) -> dict[str, str]:
+    if not (units is None or (isinstance(units, Mapping) and all(isinstance(unit, str) for unit in units.values()))):
+        raise InputError(f'units must map names to texts, as in {{"load": "kN"}}, not be {units!r}.')
+    return dict(units or {})
+
+
+def _named_model(
+    level: Level, limits: Mapping[str, Limit] | None, units: Mapping[str, str], columns: Columns
+) -> NamedModel | None:
+    if limits is None:
+        for name in units:
+            if name not in columns:
+                raise InputError(f"units has the {unknown('name', name, columns)}")
+        return None
+    if not isinstance(level.g, Connector):
+        raise InputError(
+            "Limits need a solver that takes its inputs by name and returns a dict of outputs. Write the function so, "
+            "and wrap it in rarehpc.Solver."
+        )
+    return NamedModel(level.g, limits, units, columns)
+
+
 def _inputs_of(level: Level, named: NamedInputs | None) -> tuple[Inputs, int]:
     if named is None:
         if level.dim is None or level.inputs:
@@ -222,8 +269,21 @@ def inputs_of(problem: Problem) -> Inputs:
     return problem._evaluators[-1].inputs
 
 
+def solvers_of(problem: Problem) -> tuple[LimitState | Connector | None, ...]:
+    """What is costly on each level: its solver, or g. None where the limits need no solver."""
+    return tuple(None if isinstance(level.g, NoSolver) else level.g for level in problem.levels)
+
+
+def limits_of(problem: Problem, level: int = -1) -> Limits | None:
+    """With that level's columns, and the inputs of its own solver."""
+    named = problem._evaluators[level].named
+    return None if named is None else named.limits
+
+
 def shape_of(problem: Problem) -> Shape:
     levels, inputs = problem.levels, problem._evaluators[-1].inputs
+    limits = [evaluator.named.limits for evaluator in problem._evaluators if evaluator.named is not None]
+    solver_inputs = {name for of_level in limits for name in of_level.solver_inputs}
     return Shape(
         dims=tuple(evaluator.dim for evaluator in problem._evaluators),
         costs=tuple(float(level.cost / levels[-1].cost) for level in levels),
@@ -236,6 +296,8 @@ def shape_of(problem: Problem) -> Shape:
         steps=inputs.steps,
         to_physical=None if isinstance(inputs, StandardInputs) else inputs.to_physical,
         rebase=inputs.rebased if isinstance(inputs, VariedInputs) and inputs.can_rebase else None,
+        limits=limits[-1].with_solver_inputs(solver_inputs) if limits else None,
+        skips_missing=any("missing" in evaluator.meanings.values() for evaluator in problem._evaluators),
     )
 
 
@@ -266,6 +328,12 @@ def attempt(problem: Problem, u: ArrayLike, level: int = -1) -> Attempt:
     """As `evaluate_components`, but a solve that fails gives NaN. Raises ModelError if the model is broken."""
     chosen, points = problem._select(u, level)
     return chosen.attempt(points)
+
+
+def solve(problem: Problem, u: ArrayLike, level: int = -1) -> Attempt:
+    """As `evaluate_components`, with the outputs."""
+    chosen, points = problem._select(u, level)
+    return chosen.solve(points)
 
 
 def to_standard(problem: Problem, x: ArrayLike) -> Floats:

@@ -10,15 +10,16 @@ import numpy as np
 
 from rarehpc.arrays import Floats, Indices
 from rarehpc.errors import InputError, ModelError
+from rarehpc.validation import unknown
 
-SystemRule = Literal["series", "parallel"] | int | Sequence[Sequence[int]]
+SystemRule = Literal["series", "parallel"] | int | Sequence[Sequence[int | str]]
 
 
 @dataclass(frozen=True)
 class System:
     """The system's g is that of one component, and never falls when a component's g rises."""
 
-    rule: SystemRule
+    rule: Literal["series", "parallel"] | int | Sequence[Sequence[int]]
 
     def __post_init__(self) -> None:
         if isinstance(self.rule, Sequence | np.ndarray) and not isinstance(self.rule, str):
@@ -60,6 +61,18 @@ class System:
         return needed
 
 
+def system_of_limits(rule: Any, names: Sequence[str]) -> System:
+    """Series by default. Cut sets may hold the limits' names."""
+    if isinstance(rule, list | tuple) and all(isinstance(cut, list | tuple | set) for cut in rule):
+        for member in (member for cut in rule for member in cut):
+            if member not in [*names, *range(len(names))]:
+                raise InputError(f"system has the {unknown('limit', member, names)}")
+        rule = [[names.index(member) if isinstance(member, str) else member for member in cut] for cut in rule]
+    if _is_number(rule, least=len(names) + 1):
+        raise InputError(f"system = {rule} needs as many limits, and there are {len(names)}. Lower it.")
+    return System("series" if rule is None else rule)
+
+
 def _is_number(value: object, least: int) -> bool:
     return isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= least
 
@@ -75,9 +88,21 @@ def _as_cut_sets(given: Any) -> tuple[tuple[int, ...], ...]:
 
 
 def stack_components(blocks: list[Floats]) -> Floats:
-    """Rows of components from several calls. One that failed as a whole has a single column, which stands for all."""
+    """Rows of components from several calls. One that failed as a whole has a single column, which stands for all.
+
+    So does a last column of NaN, which a row has in the place of outputs that its solve did not give.
+    """
     count = max(block.shape[1] for block in blocks)
-    if any(block.shape[1] != count and (block.shape[1] > 1 or np.isfinite(block).any()) for block in blocks):
+    if not all(block.shape[1] == count or _can_be_widened(block) for block in blocks):
         counts = sorted({block.shape[1] for block in blocks})
         raise ModelError(f"g returned {counts[0]} and {counts[-1]} components. It must always return equally many.")
-    return np.concatenate([np.broadcast_to(block, (len(block), count)) for block in blocks])
+    return np.concatenate(
+        [
+            block if block.shape[1] == count else np.pad(block, [(0, 0), (0, count - block.shape[1])], "edge")
+            for block in blocks
+        ]
+    )
+
+
+def _can_be_widened(block: Floats) -> bool:
+    return bool(np.isnan(block[:, -1]).all() if block.shape[1] > 1 else not np.isfinite(block).any())

@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import rarehpc as rh
-from rarehpc.connectors.templates import count_places, fill
+from rarehpc.connectors.templates import fill, named_places
 
 FINITE = st.floats(allow_nan=False, allow_infinity=False)
 
@@ -40,12 +40,12 @@ def test_any_number_fits_twenty_characters_and_keeps_thirteen_digits(value):
 
 def test_a_format_that_can_never_fit_is_refused_at_once():
     with pytest.raises(rh.InputError, match=r"deck: .*overflows the width of 8"):
-        count_places("{{a:8.5e}}", ["a"], "deck")
+        named_places("{{a:8.5e}}", ["a"], "deck")
 
 
 @pytest.mark.parametrize(("style", "value"), [("11.5e", -1.0), ("6.2f", 1234.5), ("3d", 1000.0), ("5", -1.234e-20)])
 def test_a_value_that_overflows_its_width_is_an_error(style, value):
-    assert count_places(f"{{{{a:{style}}}}}", ["a"], "deck") == 1
+    assert named_places(f"{{{{a:{style}}}}}", ["a"], "deck") == ["a"]
     with pytest.raises(rh.InputError, match="overflows the width"):
         fill(f"{{{{a:{style}}}}}", {"a": value})
 
@@ -58,5 +58,5 @@ PIECES = st.sampled_from([*"{}: .,_<>=^+-#zdefgnsc%a\n\0\N{ARABIC-INDIC DIGIT TH
 def test_any_template_gives_a_text_or_an_input_error(style, around, value):
     for text in f"{around}{{{{a:{style}}}}}", f"{{{{{style}}}}}{around}":
         with contextlib.suppress(rh.InputError):
-            count_places(text, ["a"], "deck")
+            named_places(text, ["a"], "deck")
             assert len(fill(text, {"a": value})) < 2000
