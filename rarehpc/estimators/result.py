@@ -14,8 +14,10 @@ from scipy.special import ndtri
 
 from rarehpc.arrays import Floats
 from rarehpc.errors import InputError, RarehpcError
+from rarehpc.estimators.modes import Modes, in_words
 
 _SHOWN_INPUTS = 5
+UNCHECKED = "unchecked"  # the status of an answer from the surrogate alone
 
 
 @dataclass(frozen=True)
@@ -31,6 +33,9 @@ class Result:
     of the probability by that input's "mean" and "std", their standard errors "mean_error" and "std_error", and
     "design_ratio", its design value over its mean, and "input_std". Where there is no derivative they are NaN, and
     "reason" says why.
+
+    Of a problem with limits, `modes[name]` has each limit's own probability, and `modes.governing` names the likeliest.
+    `units` are the problem's.
 
     `course` has rows of the cost so far, the estimate then, and its interval's ends. `predictions`, of a run that
     learns, has rows of g as it was predicted and as it was then solved.
@@ -54,6 +59,8 @@ class Result:
     sensitivity: dict[str, dict[str, Any]] | None = field(default=None, repr=False, compare=False)
     course: Floats | None = field(default=None, repr=False, compare=False)
     predictions: Floats | None = field(default=None, repr=False, compare=False)
+    modes: Modes = field(default_factory=Modes, repr=False, compare=False)
+    units: dict[str, str] = field(default_factory=dict, repr=False)
 
     @property
     def beta(self) -> float:
@@ -80,19 +87,28 @@ class Result:
             calls += f", {self.gradient_calls} gradients"
         leading = list((self.importance or {}).items())[:_SHOWN_INPUTS]
         design = self.design_point or {}
-        point = {name: design[name] for name, _ in leading if name in design}
+        point = {name: with_unit(f"{design[name]:.4g}", self.units.get(name)) for name, _ in leading if name in design}
+        doubt = ", only predicted" if self.status == UNCHECKED else ""
         lines = [
             ("method", self.method if self.seed is None else f"{self.method}, seed {self.seed}"),
             ("status", self.status),
-            ("probability", f"{self.probability:.4g} (beta {self.beta:.3f})"),
+            ("probability", f"{self.probability:.4g} (beta {self.beta:.3f}){doubt}"),
             ("95 % within", "{:.4g} to {:.4g} (CoV {:.3g})".format(*self.interval, self.cov) if self.cov >= 0 else ""),
+            *self._mode_lines(),
             ("calls", calls),
             ("cost", f"{self.cost:.0f} finest-level solves"),
             ("driven by", ", ".join(f"{name} {share:.0%}" for name, share in leading)),
-            ("fails near", ", ".join(f"{name} = {value:.4g}" for name, value in point.items())),
+            ("fails near", ", ".join(f"{name} = {value}" for name, value in point.items())),
             *(("warning", warning) for warning in self.warnings),
         ]
         return [(name, text) for name, text in lines if text]
+
+    def _mode_lines(self) -> list[tuple[str, str]]:
+        if len(self.modes) < 2 or not self.probability >= 0:
+            return []
+        width = max(map(len, self.modes))
+        lines = [("mode", f"{name:<{width}}  {mode}") for name, mode in self.modes.items()]
+        return [("governed by", in_words(self.modes.governing)), *lines]
 
     def to_dict(self) -> dict[str, Any]:
         """The fields as plain Python values."""
@@ -106,9 +122,10 @@ class Result:
             "design_point",
             "importance",
             "sensitivity",
+            "units",
             "history",
         ]
-        return {name: getattr(self, name) for name in names}
+        return {name: getattr(self, name) for name in names} | {"modes": self.modes.to_dict()}
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write it, samples included, as one file in NumPy's .npz format. `Result.load` reads it."""
@@ -124,6 +141,7 @@ class Result:
             with Path(path).expanduser().open("rb") as file, np.load(file, allow_pickle=False) as saved:
                 values = json.loads(saved["fields"].tobytes()) | {name: saved[name] for name in saved}
             values |= {name: tuple(values[name]) for name in ("interval", "calls_per_level", "warnings")}
+            values["modes"] = Modes.from_dict(values.get("modes", {}))
             return cls(**{one.name: values[one.name] for one in fields(cls) if one.name in values})
         except OSError as error:
             raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
@@ -131,8 +149,12 @@ class Result:
             raise InputError(f"{path} is not a whole result. Give a file that Result.save wrote.") from None
 
 
+def with_unit(figure: str, unit: str | None) -> str:
+    return f"{figure} {unit}" if unit else figure
+
+
 def as_bytes(result: Result) -> bytes:
-    values = {one.name: getattr(result, one.name) for one in fields(result)}
+    values = {one.name: getattr(result, one.name) for one in fields(result)} | {"modes": result.modes.to_dict()}
     arrays: dict[str, Any] = {name: value for name, value in values.items() if isinstance(value, np.ndarray)}
     plain = {name: value for name, value in values.items() if name not in arrays}
     text = json.dumps(plain, default=lambda number: number.tolist())

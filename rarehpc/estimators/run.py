@@ -14,6 +14,8 @@ from rarehpc.estimators.failure_description import in_users_terms
 from rarehpc.estimators.memory import out_of_memory
 from rarehpc.estimators.methods import Method
 from rarehpc.estimators.missing_values import MissingValues
+from rarehpc.estimators.mode_split import ModeSplit
+from rarehpc.estimators.modes import Modes
 from rarehpc.estimators.protocol import Estimate, Estimation, Past, Request, Trace
 from rarehpc.estimators.questions.options import Question
 from rarehpc.estimators.result import Result
@@ -36,6 +38,9 @@ class Run:
         for solves in self._trace.past.paid:
             self._calls[solves.level] += len(solves.points)
         self._gradient_calls = [0] * len(shape.dims)
+        # A mode is a limit at zero, so a question on other thresholds has none.
+        has_modes = shape.limits is not None and not (isinstance(method.options, Question) and not method.options.over)
+        self._mode_split = ModeSplit(method, shape, self._trace.past) if has_modes else None
         self._estimator = self._guarded(rng, CallLimit((method.options.max_calls or math.inf) - sum(self._calls)))
         self._estimate = Estimate(math.nan)
         self._course: list[tuple[float, ...]] = []
@@ -85,7 +90,8 @@ class Run:
             again = method.with_options(max_calls=max(calls, 1)).start(shape, rng, inner)
             return missing_values.watch(CallLimit(calls).limit(again, inner), stand_in=math.inf)
 
-        estimate = yield from missing_values.watch(call_limit.limit(method.start(shape, rng, trace), trace))
+        limited = call_limit.limit(method.start(shape, rng, trace), trace)
+        estimate = yield from missing_values.watch(self._mode_split.watch(limited) if self._mode_split else limited)
         return (yield from missing_values.conclude(estimate, call_limit, as_safe))
 
     def result(
@@ -100,9 +106,13 @@ class Run:
             warnings.insert(0, warning)
         elif estimate.cov > DOUBTFUL_COV:
             warnings.append(large_cov_warning(self._method.options, is_explained))
+        modes = Modes()
+        if self._mode_split is not None:
+            modes = self._mode_split.modes(estimate)
+            warnings += self._mode_split.warnings(estimate, modes)
         options, history = self._method.options, self._trace.history
         if isinstance(options, Question):
-            history = [*history, *options.answer(estimate.points)]
+            history = [*history, *(self._with_governing(step, options) for step in options.answer(estimate.points))]
         return Result(
             method=self._method.name,
             probability=float(estimate.probability),
@@ -114,8 +124,18 @@ class Run:
             status=estimate.status,
             warnings=tuple(warnings),
             history=history,
+            modes=modes,
+            units={} if problem is None else dict(problem.units),
             **({} if problem is None else self._failure_description(problem, most_samples, with_details)),
         )
+
+    def _with_governing(self, step: dict[str, Any], question: Question) -> dict[str, Any]:
+        if self._mode_split is None or step["step"] == "scan":
+            return step
+        points = [point for point in self._estimate.points if point.kind == step["step"]]
+        point = min(points, key=lambda point: abs(question.value(point.position) - step["value"]))
+        modes = self._mode_split.modes(point.estimate)
+        return step | {"governing": modes.governing} if len(modes) > 1 else step
 
     def _failure_description(self, problem: Problem, most_samples: int | None, with_details: bool) -> dict[str, Any]:
         if not with_details:

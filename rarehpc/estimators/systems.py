@@ -36,10 +36,12 @@ def combine_components(of_component: OfComponent, shape: Shape, trace: Trace) ->
     single = replace(shape, system=None, has_gradient=(False,) * len(shape.dims))
     normals, distances = np.eye(1, shape.dim).repeat(count, axis=0), np.where(at_origin > 0, _FAR, -_FAR)
     traces, statuses = {number: Trace() for number in sorted({*np.concatenate(cut_sets).tolist()})}, {}
+    modes = [Estimate(math.nan)] * count
     for number, own in traces.items():
         found, normal = yield from solves.of_one(number, of_component(single, own))
         statuses[number] = found.status if found.probability >= 0 else "stalled"
         if normal is not None and found.probability >= 0:
+            modes[number] = found
             normals[number], distances[number] = normal, np.clip(-ndtri(found.probability), -_FAR, _FAR)
         trace.step("component", component=number, beta=distances[number], alpha=normals[number])
     if all(status == "stalled" for status in statuses.values()):
@@ -57,27 +59,35 @@ def combine_components(of_component: OfComponent, shape: Shape, trace: Trace) ->
     for number, own in traces.items():
         if statuses[number] == "stalled":
             taken = "never" if at_origin[number] > 0 else "always"
-            trace.warn(f"Component {number} gave no estimate, and is taken to {taken} fail. Check that with auto.")
+            trace.warn(f"{_named(shape, number)} gave no estimate, and is taken to {taken} fail. Check that with auto.")
         for warning in own.warnings if number in weighty else []:
-            trace.warn(f"Component {number}: {warning}")
+            trace.warn(f"{_named(shape, number)}: {warning}")
     if error > _DOUBTFUL_ERROR * probability or not probability > 0:
         trace.warn("The planes of the components hardly overlap, so their joint probability is rough. Use auto.")
     leading = [member for member in cut_sets[int(shares.argmax())] if abs(distances[member]) < _FAR]
     corner = nearest_corner(normals[leading], distances[leading]) if leading else np.zeros(shape.dim)
-    trace.so_far = Estimate(probability, design_point=corner)
+    trace.so_far = Estimate(probability, design_point=corner, modes=tuple(modes))
     if len(leading) > 1 and corner.any():
-        yield from _check_corner(corner, leading, solves, trace)
+        yield from _check_corner(corner, leading, solves, shape, trace)
     return replace(trace.so_far, status="unconverged" if "unconverged" in statuses.values() else "converged")
 
 
-def _check_corner(corner: Floats, members: list[int], solves: "_SharedSolves", trace: Trace) -> Asking[None]:
+def _named(shape: Shape, *numbers: int) -> str:
+    kind = "Component" if shape.limits is None else "Limit"
+    names = [str(number) if shape.limits is None else shape.limits.names[number] for number in numbers]
+    return f"{kind}{'s' * (len(names) > 1)} {', '.join(names)}"
+
+
+def _check_corner(
+    corner: Floats, members: list[int], solves: "_SharedSolves", shape: Shape, trace: Trace
+) -> Asking[None]:
     """Planes meet far from where they touch their surfaces. The real cut set must begin there too."""
     shift = _DOUBTFUL_CHANGE / max(float(corner @ corner), 1)
     points = np.outer([1 - shift, 1 + shift], corner)
     before, beyond = (yield from solves.components(Request(points, solves.level)))[:, members].max(axis=1)
     if not beyond <= 0 < before:
         trace.warn(
-            f"Components {', '.join(map(str, members))} do not fail together where their planes meet, since their "
+            f"{_named(shape, *members)} do not fail together where their planes meet, since their "
             "surfaces bend. The estimate may be far off. Use auto."
         )
 

@@ -1,0 +1,173 @@
+"""The probability of each limit, from the solves that a method makes for the system.
+
+Where a limit's failure is also the system's, its probability is the system's times its share of the weighted failure
+samples. Any other limit fails mostly where the system is safe, and only plain samples of the inputs show how often.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import betaincinv
+
+from rarehpc.arrays import Floats
+from rarehpc.estimators.limit_scales import LimitScale
+from rarehpc.estimators.methods import Method
+from rarehpc.estimators.modes import Mode, Modes
+from rarehpc.estimators.protocol import Asking, Estimate, Estimation, Past, Request, relay
+from rarehpc.estimators.solved_failures import Flags, SolvedFailures
+from rarehpc.estimators.uncertainty import binomial
+from rarehpc.model.problem import Shape
+from rarehpc.sampling.weights import normalize
+
+# Each of their densities is fitted to the samples of the last, so a mode that has few samples tends to get fewer.
+_FITTING = {"sis", "mlsis", "ce", "ice", "icered", "enkf", "cbree"}
+_DOWNHILL = {"sus", "mlsus", *_FITTING}  # they start from plain samples, and follow the values of g
+_FITTING_EFFECT = 2.0  # the factor by which that raises the variance of a share
+_WELL_SAMPLED = 25  # effective failures, with which a mode has not been lost
+_FEWEST_FAILURES = 5  # of a mode; fewer give only a bound
+
+
+class ModeSplit:
+    """For a problem with limits. It sees the components of each solve, and passes on what the method has asked for."""
+
+    def __init__(self, method: Method, shape: Shape, past: Past) -> None:
+        assert shape.limits is not None and shape.system is not None
+        self._shape, self._names, self._system = shape, shape.limits.names, shape.system
+        self._fails_system = self._system.values(1 - 2 * np.eye(len(self._names))) <= 0  # each limit, on its own
+        name = method.name if method.own is None else ""
+        self._fits_densities = name in _FITTING
+        # A given gradient is that of the limit which is lowest in its own unit.
+        self._rescales = name in _DOWNHILL and not (name == "icered" and any(shape.has_gradient))
+        starts_plain = name in {*_DOWNHILL, "lines"} or (
+            name == "auto" and not (method.learns(shape) or shape.steps or past.known)
+        )
+        self._plain_requests, self._requests = math.inf if name == "mc" else int(starts_plain), 0
+        self._plain_samples = 0
+        self._plain_failures = np.zeros((2, len(self._names)), int)  # sure ones, and possible ones
+        self._scales: list[LimitScale] = []
+        self._failures = SolvedFailures(shape)
+
+    def watch(self, estimator: Estimation) -> Estimation:
+        return relay(estimator, self._answer) if len(self._names) > 1 else estimator
+
+    def modes(self, system: Estimate) -> Modes:
+        """A method that has estimated the modes itself is believed."""
+        if len(self._names) == 1:
+            found = [_as_mode(system, system, fails_system=True)]
+        elif system.modes:
+            found = [_as_mode(own, system, fails) for own, fails in zip(system.modes, self._fails_system, strict=True)]
+        elif system.probability >= 0:
+            found = [self._own(limit, joint, system) for limit, joint in enumerate(self._with_system(system))]
+        else:
+            found = [Mode(math.nan)] * len(self._names)
+        modes = Modes(zip(self._names, found, strict=True))
+        return modes.ranked() if self._fails_system.all() else modes
+
+    def warnings(self, system: Estimate, modes: Modes) -> list[str]:
+        return [
+            f"Few failures of {name} were sampled, though the first samples suggest a probability of up to "
+            f"{mode.interval[1]:.1g}. The method may have lost that mode, and the estimate may be too low. Use auto."
+            for (name, mode), fails_system in zip(modes.items(), self._fails_system, strict=True)
+            if self._fits_densities and fails_system and system.probability > 0 and not self._has_only_plain
+            if mode.interval[1] > system.interval[1]
+        ]
+
+    @property
+    def _has_only_plain(self) -> bool:
+        return self._requests <= self._plain_requests and self._plain_samples > 0
+
+    def _answer(self, request: Request) -> Asking[Floats]:
+        self._requests += 1
+        is_finest, count = request.level == self._shape.finest, len(self._names)
+        if request.gradient or not (is_finest or self._rescales):
+            return (yield request)
+        rows = yield replace(request, components=True)
+        components = np.broadcast_to(rows[:, :count], (len(rows), count))
+        if is_finest:
+            self._note(request.points, components)
+        if self._requests == 1 and (self._rescales or self._fits_densities):
+            self._scales = [LimitScale.fitted(column) for column in components.T]
+        if self._rescales:
+            pairs = zip(self._scales, components.T, strict=True)
+            components = np.column_stack([scale.distances(column) for scale, column in pairs])
+        return rows if request.components else self._system.values(components)
+
+    def _note(self, points: Floats, components: Floats) -> None:
+        """A solve without a value may count as a failure, but it does not show which limit failed."""
+        is_unknown = ~np.isfinite(components).any(axis=1, keepdims=True) | self._shape.bounds_failed_solves
+        possible = components <= 0
+        sure = possible & ~(is_unknown & np.isneginf(components))
+        failed = self._system.values(components) <= 0
+        self._failures.add(points[failed], sure[failed], possible[failed])
+        if self._requests <= self._plain_requests:
+            self._plain_samples += len(points)
+            self._plain_failures += [sure.sum(axis=0), possible.sum(axis=0)]
+
+    def _own(self, limit: int, joint: Mode, system: Estimate) -> Mode:
+        """`joint` is of the limit's failure together with the system's."""
+        if self._fails_system[limit] and not self._has_only_plain:
+            return joint
+        if not self._plain_samples:
+            return Mode(math.nan, math.inf, (joint.interval[0], 1.0), joint.share)
+        sure, possible = self._plain_failures[:, limit].tolist()
+        counted, high = binomial(sure, self._plain_samples), binomial(possible, self._plain_samples).interval[1]
+        share = counted.probability / system.probability if self._fails_system[limit] and sure else joint.share
+        if sure >= _FEWEST_FAILURES:
+            return Mode(counted.probability, counted.cov, (counted.interval[0], high), share)
+        if self._has_only_plain:
+            return Mode(counted.probability, math.inf, (0.0, high), share)
+        return Mode(math.nan, math.inf, (joint.interval[0], max(high, joint.interval[1])), share)
+
+    def _with_system(self, system: Estimate) -> list[Mode]:
+        if system.failures is None or system.log_weights is None or not (len(system.failures) and self._failures):
+            return [Mode(math.nan if system.probability else 0.0, math.inf, (0.0, system.interval[1]))] * len(
+                self._names
+            )
+        weights, sure, likely, possible = self._failures.behind(system.failures, normalize(system.log_weights))
+        modes = []
+        for limit, flags in enumerate(zip(sure.T, likely.T, possible.T, strict=True)):
+            size = _effective_size(weights, likely[:, limit], system.cov)
+            mode = _part_of(system, weights, max(size / _FITTING_EFFECT, 1) if self._fits_densities else size, *flags)
+            if self._fits_densities and self._scales and size * mode.share < _WELL_SAMPLED and mode.share < 0.5:
+                high = max(mode.interval[1], self._scales[limit].rough_probability)
+                mode = replace(
+                    mode, interval=(mode.interval[0], high if mode.is_bound else min(high, system.interval[1]))
+                )
+            modes.append(mode)
+        return modes
+
+
+def _as_mode(own: Estimate, system: Estimate, fails_system: bool) -> Mode:
+    share = min(own.probability / system.probability, 1) if fails_system and system.probability > 0 else math.nan
+    return Mode(float(own.probability), float(own.cov), (float(own.interval[0]), float(own.interval[1])), float(share))
+
+
+def _part_of(system: Estimate, weights: Floats, size: float, sure: Flags, likely: Flags, possible: Flags) -> Mode:
+    """The share has Clopper and Pearson's interval. Its error and the system's add up in the logarithm."""
+    total, (low, high) = float(system.probability), map(float, system.interval)
+    least, share, most = (min(float(weights @ flags), 1.0) for flags in (sure, likely, possible))
+    if system.cov == 0:  # each state was solved, and nothing sampled
+        return Mode(total * share, 0.0, (low * least, total * most + high - total), share)
+    lowest = float(betaincinv(size * least, size * (1 - least) + 1, 0.025)) if least else 0.0
+    highest = float(betaincinv(size * most + 1, size * (1 - most), 0.975)) if most < 1 - 1e-9 else 1.0
+    if likely.sum() < min(_FEWEST_FAILURES, len(likely)) or size * share < 1 - share:
+        return Mode(total * share, math.inf, (0.0, high * highest), share)
+    below = math.hypot(math.log(total / low), math.log(least / lowest)) if low > 0 and lowest > 0 else math.inf
+    above = math.hypot(math.log(high / total), math.log(highest / most))
+    interval = total * least * math.exp(-below), min(total * most * math.exp(above), high)
+    return Mode(total * share, math.hypot(system.cov, math.sqrt((1 - share) / (share * size))), interval, share)
+
+
+def _effective_size(weights: Floats, fails: Flags, cov: float) -> float:
+    """The number of independent samples that would give the share as precisely.
+
+    Korn and Graubard, "Confidence intervals for proportions with small expected number of positive counts estimated
+    from survey data".
+    """
+    share, size = float(weights @ fails), 1 / float(weights @ weights)
+    # Samples from Markov chains are worth fewer than their weights say, and the CoV knows that.
+    design_effect = min(max(cov**2 * size, 1), size) if cov > 0 else 1.0
+    if fails.any() and not fails.all():
+        size = min(size, share * (1 - share) / max(float(weights**2 @ (fails - share) ** 2), 1e-300))
+    return max(size / design_effect, 1.0)
