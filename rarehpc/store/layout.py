@@ -42,11 +42,12 @@ VARIABLES = {
     "warnings": Variable(str, ""),
     "calls_per_level": Variable("i8", 0, (*ROW, "level"), (8, 2048, 8)),
     "history": Variable(str, "", chunks=(1, 256)),
+    "mode_estimates": Variable(str, "", chunks=(8, 256)),  # as JSON; older stores lack the array, which reads as empty
 }
 STATISTICS = (
     *("done", "converged", "errors", "warned", "mean", "std_error", "bias", "relRMSE", "relRMSE_low"),
     *("relRMSE_high", "cost", "relEff", "observed_cov", "reported_cov", "coverage", "seconds"),
-    *("beta_of_mean", "interval_low", "interval_high"),
+    *("beta_of_mean", "interval_low", "interval_high", "unchecked"),
 )
 
 

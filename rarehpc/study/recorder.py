@@ -87,7 +87,7 @@ def _details(case: Case, result: Result) -> dict[str, Any]:
         "failure": failure_of(result),
         "drivers": len(result.importance or {}),
     }
-    found |= {"course": result.course, "predictions": result.predictions}
+    found |= {"course": result.course, "predictions": result.predictions, "units": result.units}
     return dict(as_json(describe_problem(case.model.plain) | found))
 
 
@@ -99,4 +99,5 @@ def _variables(row: Row) -> dict[str, Any]:
         "seconds": row.seconds,
         "warnings": "\n".join(result.warnings).encode(errors="replace").decode(),
         "history": json.dumps(as_json(result.history), separators=(",", ":")),
+        "mode_estimates": json.dumps(as_json(result.modes.to_dict()), separators=(",", ":")) if result.modes else "",
     }
