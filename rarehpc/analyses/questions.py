@@ -70,4 +70,4 @@ def as_solution(method: Method, result: Result) -> Solution:
 
 
 def _outcome(result: Result) -> dict[str, Any]:
-    return {name: getattr(result, name) for name in ("calls", "status", "warnings", "seed")}
+    return {name: getattr(result, name) for name in ("units", "calls", "status", "warnings", "seed")}

@@ -41,9 +41,11 @@ def summary(
     elif as_json:
         study = StoredStudy(store)
         answers, rows = study.answers, study.view.summary.reset_index().to_dict("records")
-        print_json(
-            [row | {"answer": answers[row["case"]].to_dict()} if row["case"] in answers else row for row in rows]
-        )
+        for row in rows:
+            for name, by_case in ("answer", answers), ("modes", study.modes):
+                if row["case"] in by_case:
+                    row[name] = by_case[row["case"]].to_dict()
+        print_json(rows)
     elif as_csv:
         print(as_csv_text(summarize(store)), end="")
     else:

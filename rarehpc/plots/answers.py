@@ -25,7 +25,7 @@ from rarehpc.plots.drawing import (
     log_scale,
     scale_to,
 )
-from rarehpc.results.answers import Curve, Solution, with_telling_digits
+from rarehpc.results.answers import Curve, Solution, labelled, with_telling_digits
 from rarehpc.results.summary import Results
 from rarehpc.results.tables import describe_labels, label
 from rarehpc.results.view import Cases, NothingToPlot, StudyView, view_of
@@ -42,7 +42,7 @@ def curve(found: Curve, ax: Axes | None = None) -> Axes:
     ax = axes_or_new(ax, 4.0, NARROW)
     order = np.argsort(found.values)
     _draw(ax, found.values[order], found.probability[order], found.interval[order], color=BLUE, marker="o")
-    _name_axes(ax, found.over)
+    _name_axes(ax, found)
     return finish(ax, [_BARS, *_scale(ax, found.probability, found.interval)])
 
 
@@ -61,7 +61,7 @@ def solution(found: Solution, ax: Axes | None = None) -> Axes:
         ax.errorbar([found.value], [found.probability], xerr=reach, fmt="o", color=ORANGE, capsize=4, label=text)
     shown = np.append(rough[rough > 1e-5 * found.probability], [found.probability / 3, min(3 * found.probability, 1)])
     _scale(ax, shown, np.empty((0, 2)))
-    _name_axes(ax, found.over)
+    _name_axes(ax, found)
     ax.legend(frameon=False, fontsize="small")
     return finish(ax, ["Bar: 95 % interval."] if math.isfinite(found.value) else [f"The status is {found.status}."])
 
@@ -117,10 +117,10 @@ def _draw(ax: Axes, x: Floats, probabilities: Floats, intervals: Floats, **style
     ax.plot(x[probabilities == 0], intervals[probabilities == 0, 1], "v", color=style["color"], fillstyle="none")
 
 
-def _name_axes(ax: Axes, over: str | None) -> None:
+def _name_axes(ax: Axes, found: Curve | Solution) -> None:
     ax.set(
-        xlabel=literal(over or "threshold t"),
-        ylabel="probability of failure" if over else "P(g \N{LESS-THAN OR EQUAL TO} t)",
+        xlabel=literal(labelled(found.over or "threshold t", found.unit)),
+        ylabel="probability of failure" if found.over else "P(g \N{LESS-THAN OR EQUAL TO} t)",
     )
 
 

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from rarehpc.estimators.result import UNCHECKED
 from rarehpc.report.markup import MOST_CASES, Markup, length_notes, note, shortened, table, tag
 from rarehpc.results.tables import count_doubts, list_cases
 from rarehpc.results.view import StudyView
@@ -30,20 +31,24 @@ def errors_and_warnings_section(view: StudyView) -> list[Markup]:
     others = others.assign(message=others["message"].str.split("\n")).explode("message")
     groups = {
         "Ended in an error": errors,
-        "Did not converge": others[others["status"] != "converged"],
+        "Did not converge": others[~others["status"].isin(["converged", UNCHECKED])],
+        "Only predicted": others[others["status"] == UNCHECKED],
         "Converged, with a warning": others[others["status"] == "converged"],
     }
     parts = [part for title, group in groups.items() if len(group) for part in (tag("h3", title), *_messages(group))]
-    return [*parts, tag("h3", "By case"), *_counts_by_case(view)]
+    return [*parts, *_counts_by_case(view)]
 
 
 def _counts_by_case(view: StudyView) -> list[Markup]:
     counts = count_doubts(view.summary)
+    if counts.empty:
+        return []
     rows = [
         [str(case), view.describe(case), *(f"{count:,}" for count in (view.summary["done"][case], *row))]
         for case, row in counts.iloc[:MOST_CASES].iterrows()
     ]
     return [
+        tag("h3", "By case"),
         table(["case", "setting", "done", *counts], rows, ["", "prose", "", "", "", ""]),
         *length_notes(len(counts)),
     ]

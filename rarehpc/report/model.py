@@ -5,6 +5,7 @@ from typing import Any
 
 from rarehpc.model.portable import NO_FILE
 from rarehpc.report.markup import Markup, note, table, tag
+from rarehpc.results.answers import labelled
 from rarehpc.results.failure_table import HEADER, failure_notes, failure_rows, number
 from rarehpc.results.tables import name_cases
 from rarehpc.results.view import StudyView
@@ -26,7 +27,8 @@ def inputs_section(details: Details) -> list[Markup]:
     for case, one in details.items():
         for entry in one["inputs"]:
             cells = (entry["kind"], *(number(entry.get(name), ".5g") for name in _FIGURES))
-            forms.setdefault(entry["name"], {}).setdefault(cells, []).append(case)
+            name = labelled(entry["name"], one.get("units", {}).get(entry["name"]))
+            forms.setdefault(name, {}).setdefault(cells, []).append(case)
     rows = []
     for name, own in forms.items():
         for cells, cases in list(own.items())[:_MOST_LISTED]:

@@ -31,11 +31,11 @@ def report_page(contents: Contents, figures: Sequence[Section]) -> str:
         "origin": ("How the store was made", provenance_section(store, manifest)),
     }
     later = {key: section for key, section in later.items() if section[1]}
-    name = store.resolve().name
+    name, answer = store.resolve().name, answer_section(view, contents.answers, contents.modes)
     return page(
         f"{name}: rarehpc report",
         tag("h1", name),
-        tag("section", *_state(store, manifest, view), *answer_section(view, contents.answers), id="summary"),
+        tag("section", *_state(store, manifest, view), *answer, id="summary"),
         tag("nav", *(tag("a", title, href=f"#{key}") for key, (title, _) in later.items())),
         *(tag("section", tag("h2", title), *body, id=key) for key, (title, body) in later.items()),
     )

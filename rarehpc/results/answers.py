@@ -9,7 +9,8 @@ import numpy as np
 from scipy.special import ndtri
 
 from rarehpc.arrays import Floats
-from rarehpc.estimators.result import Result
+from rarehpc.estimators.modes import in_words
+from rarehpc.estimators.result import Result, with_unit
 from rarehpc.results.columns import aligned
 
 Steps = Sequence[Mapping[str, Any]]
@@ -20,6 +21,7 @@ class Curve:
     """A probability at each of `values`: of the quantity `over`, or without one of the threshold t in P(g <= t).
 
     `interval` has a row with the ends of each one's 95 % interval. All are NaN at a value that the run did not get to.
+    Of a problem with several limits, `governing` has for each value the mode that governs, or those that may.
     """
 
     values: Floats
@@ -31,6 +33,8 @@ class Curve:
     status: str = ""
     warnings: tuple[str, ...] = ()
     seed: int | None = None
+    governing: tuple[tuple[str, ...], ...] = ()
+    unit: str = ""  # of the values
 
     @property
     def beta(self) -> Floats:
@@ -44,7 +48,11 @@ class Curve:
                 self.values, self.probability, self.beta, self.interval, strict=True
             )
         ]
-        return [[self.over or "threshold", "probability", "beta", "95 % within"], *rows]
+        rows.insert(0, [labelled(self.over or "threshold", self.unit), "probability", "beta", "95 % within"])
+        if any(self.governing):
+            for row, text in zip(rows, ["governed by", *map(" or ".join, self.governing)], strict=True):
+                row.append(text or "-")
+        return rows
 
     def __str__(self) -> str:
         return "\n".join([*aligned(self.rows()), *_closing_lines(self)])
@@ -61,6 +69,7 @@ class Solution:
 
     They are NaN where the status is "no-solution" or "several-solutions". `scan` has the rough probabilities across the
     range. `result` is the estimate at `measured_at`, next to the solution, with its design point and sensitivities.
+    Of a problem with several limits, `governing` has the mode that governs there, or those that may.
     """
 
     value: float
@@ -74,6 +83,8 @@ class Solution:
     warnings: tuple[str, ...] = ()
     seed: int | None = None
     result: Result | None = field(default=None, repr=False)
+    governing: tuple[str, ...] = ()
+    unit: str = ""  # of the value
 
     @property
     def beta(self) -> float:
@@ -83,7 +94,11 @@ class Solution:
         lines = [f"{'target':<12} P = {self.probability:.4g} (beta {self.beta:.4g})"]
         if math.isfinite(self.value):
             value, low, high = with_telling_digits(self.value, *self.interval)
-            lines += [f"{self.over or 'threshold':<12} {value}", f"{'95 % within':<12} {low} to {high}"]
+            lines.append(f"{self.over or 'threshold':<12} {with_unit(value, self.unit)}")
+            if self.interval[1] >= self.interval[0]:
+                lines.append(f"{'95 % within':<12} {low} to {with_unit(high, self.unit)}")
+            if self.governing:
+                lines.append(f"{'governed by':<12} {in_words(self.governing)}")
         return "\n".join([*lines, *_closing_lines(self)])
 
     def to_dict(self) -> dict[str, Any]:
@@ -100,18 +115,32 @@ def with_telling_digits(value: float, low: float, high: float) -> list[str]:
     return [f"{number:.{digits}g}" for number in (value, low, high)]
 
 
-def curve_of(history: Steps, options: Mapping[str, Any], **outcome: Any) -> Curve:
-    """`options` are the question's. `outcome` has calls, status, warnings and seed."""
+def labelled(name: str, unit: str | None) -> str:
+    """As the head of a column or an axis."""
+    return f"{name} [{unit}]" if unit else name
+
+
+def curve_of(history: Steps, options: Mapping[str, Any], units: Mapping[str, str], **outcome: Any) -> Curve:
+    """`options` are the question's, and `units` the problem's. `outcome` has calls, status, warnings and seed."""
     found = {step["value"]: step for step in history if step["step"] == "point"}
-    return _curve([found.get(value, {"value": value}) for value in options["values"]], over=options["over"], **outcome)
+    steps = [found.get(value, {"value": value}) for value in options["values"]]
+    governing = tuple(tuple(step.get("governing", ())) for step in steps)
+    return _curve(steps, governing=governing if any(governing) else (), **_subject(options, units), **outcome)
 
 
-def solution_of(history: Steps, options: Mapping[str, Any], **outcome: Any) -> Solution:
+def solution_of(history: Steps, options: Mapping[str, Any], units: Mapping[str, str], **outcome: Any) -> Solution:
     steps = sorted((step for step in history if step["step"] in ("scan", "solution")), key=lambda step: step["value"])
     found = next((step for step in steps if step["step"] == "solution"), {})
     value, low, high, measured_at = _numbers(found, "solution", "solution_low", "solution_high", "value")
-    scan = _curve(steps, over=options["over"])
-    return Solution(value, (low, high), options["target"], scan, measured_at, options["over"], **outcome)
+    subject, governing = _subject(options, units), tuple(found.get("governing", ()))
+    scan = _curve(steps, **subject)
+    return Solution(value, (low, high), options["target"], scan, measured_at, governing=governing, **subject, **outcome)
+
+
+def _subject(options: Mapping[str, Any], units: Mapping[str, str]) -> dict[str, Any]:
+    """An input's mean and standard deviation have its unit."""
+    name = (options["over"] or "").removesuffix(".mean").removesuffix(".std")
+    return {"over": options["over"], "unit": units.get(name, "")}
 
 
 def _curve(steps: Steps, **fields: Any) -> Curve:
@@ -125,7 +154,7 @@ def _numbers(step: Mapping[str, Any], *names: str) -> list[float]:
 
 
 def _closing_fields(answer: Curve | Solution) -> dict[str, Any]:
-    return {name: getattr(answer, name) for name in ("calls", "status", "warnings", "seed")}
+    return {name: getattr(answer, name) for name in ("unit", "governing", "calls", "status", "warnings", "seed")}
 
 
 def _closing_lines(answer: Curve | Solution) -> list[str]:

@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from rarehpc.estimators.result import Result
+from rarehpc.estimators.result import Result, with_unit
 from rarehpc.results.columns import aligned
 
 HEADER = ["input", "importance", "design value", "over its mean", "dP/d(mean)", "dP/d(std)"]
@@ -13,10 +13,11 @@ Failure = Sequence[Mapping[str, Any]]
 
 
 def failure_of(result: Result) -> list[dict[str, Any]]:
-    """For the most important inputs: name, importance, design value, and the entries of `sensitivity`."""
+    """For the most important inputs: name, importance, design value, unit, and the entries of `sensitivity`."""
     design, sensitivity = result.design_point or {}, result.sensitivity or {}
     return [
-        {"name": name, "importance": share, "design": design.get(name), **sensitivity.get(name, {})}
+        {"name": name, "importance": share, "design": design.get(name), "unit": result.units.get(name)}
+        | sensitivity.get(name, {})
         for name, share in list((result.importance or {}).items())[:_MOST_INPUTS]
     ]
 
@@ -26,7 +27,7 @@ def failure_rows(failure: Failure) -> list[list[str]]:
         [
             entry["name"],
             f"{100 * entry['importance']:.1f} %",
-            number(entry.get("design"), ".4g"),
+            "-" if entry.get("design") is None else with_unit(f"{entry['design']:.4g}", entry.get("unit")),
             number(entry.get("design_ratio"), ".3f"),
             *(_with_error(entry.get(moment), entry.get(f"{moment}_error")) for moment in ("mean", "std")),
         ]

@@ -6,7 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from rarehpc.estimators.modes import Modes
+from rarehpc.estimators.result import with_unit
 from rarehpc.results.answers import Curve, Solution
+from rarehpc.results.mode_table import MODES, modes_by_case
 from rarehpc.results.stored_answers import read_answers
 from rarehpc.results.view import VIEWED, Cases, StudyView
 from rarehpc.store.case_texts import DETAILS, read_case_texts
@@ -21,11 +24,17 @@ class StoredStudy:
         self.store = store.expanduser()
         self.manifest = read_manifest(self.store)
         self._root = open_for_reading(self.store)
-        self.view = StudyView(self.store, cases, read_dataset(self._root, self.manifest, VIEWED))
+        self.view = StudyView(self.store, cases, read_dataset(self._root, self.manifest, (*VIEWED, MODES)))
 
     @cached_property
     def answers(self) -> dict[int, Curve | Solution]:
         return read_answers(self._root, self.manifest, self.view.data)
+
+    @cached_property
+    def modes(self) -> dict[int, Modes]:
+        """Of the plain cases that have several."""
+        found = modes_by_case(self.view.data.sel(case=list(self.view.plain.index)))
+        return {case: modes for case, modes in found.items() if len(modes) > 1}
 
     @cached_property
     def details(self) -> dict[int, dict[str, Any]]:
@@ -43,6 +52,6 @@ class StoredStudy:
             else:
                 value = answer.values[np.argmin(np.where(answer.probability > 0, answer.probability, np.inf))]
             if np.isfinite(value):
-                parts.append(f"at {answer.over or 'threshold'} = {value:.4g}")
+                parts.append(with_unit(f"at {answer.over or 'threshold'} = {value:.4g}", answer.unit))
         text = ", ".join(parts)
         return text[:1].upper() + text[1:]

@@ -14,7 +14,9 @@ from scipy.special import ndtri
 
 from rarehpc.arrays import Floats
 from rarehpc.errors import InputError
-from rarehpc.results.pooling import pooled_interval
+from rarehpc.estimators.result import UNCHECKED
+from rarehpc.results.mode_table import MODES, modes_as_frame, modes_by_case
+from rarehpc.results.pooling import pooled_interval, pooled_rows
 from rarehpc.results.tables import list_cases
 from rarehpc.store.layout import ROW, STATISTICS
 from rarehpc.store.reading import read_results
@@ -49,12 +51,15 @@ def select_cases(data: xr.Dataset, cases: Sequence[int]) -> xr.Dataset:
     return data.sel(case=list(cases))
 
 
-def summarize(results: Results) -> pd.DataFrame:
-    """One row per case, from a store's path or from `open_results`.
+def summarize(results: Results, *, modes: bool = False) -> pd.DataFrame:
+    """One row per case, from a store's path or from `open_results`. With `modes`, one per case and limit.
 
-    Every finished repetition that has an estimate counts, converged or not. `bias` is relative. Without a
-    reference, errors are measured from the mean: then `relRMSE` is the spread, and `bias` is missing.
+    Every finished repetition that has an estimate counts, converged or not, but unchecked ones give no statistics.
+    `bias` is relative. Without a reference, errors are measured from the mean: then `relRMSE` is the spread, and `bias`
+    is missing.
     """
+    if modes:
+        return modes_as_frame(modes_by_case(as_dataset(results, ["probability", "status", MODES])))
     data = as_dataset(results)
     labels = {str(name): label.values for name, label in data.coords.items() if label.dims == ("case",)}
     columns = {name: data[name].values for name in ("done", *SUMMARIZED)}
@@ -92,18 +97,22 @@ def _statistics(rows: dict[str, np.ndarray], reference: float) -> dict[str, Any]
         "converged": int(np.sum(rows["status"] == "converged")),
         "errors": int(np.sum(rows["status"] == "error")),
         "warned": int(np.sum((rows["status"] == "converged") & (rows["warnings"] != ""))),
+        "unchecked": int(np.sum(rows["status"] == UNCHECKED)),
     }
-    rows = {name: values[np.isfinite(rows["probability"])] for name, values in rows.items()}
+    pooled, is_checked = pooled_rows(np.isfinite(rows["probability"]), rows["status"])
+    rows = {name: values[pooled] for name, values in rows.items()}
     estimates = rows["probability"]
     if not len(estimates):
         return figures
     mean, cost = estimates.mean(), rows["cost"].mean()
+    figures |= {"mean": mean, "cost": cost, "seconds": rows["seconds"].mean()}
+    low, high = np.clip(pooled_interval(estimates, rows["interval_low"], rows["interval_high"], is_checked), 0, 1)
+    figures |= {"beta_of_mean": -ndtri(min(mean, 1)), "interval_low": low, "interval_high": high}
+    if not is_checked:
+        return figures
     deviation = _deviation(estimates)
     has_error_bar = ~np.isnan(rows["cov"])
-    figures |= {"mean": mean, "std_error": deviation / math.sqrt(len(estimates)), "cost": cost}
-    low, high = np.clip(pooled_interval(estimates, rows["interval_low"], rows["interval_high"]), 0, 1)
-    figures |= {"beta_of_mean": -ndtri(min(mean, 1)), "interval_low": low, "interval_high": high}
-    figures["seconds"] = rows["seconds"].mean()
+    figures["std_error"] = deviation / math.sqrt(len(estimates))
     if mean > 0:
         figures["observed_cov"] = deviation / mean
     if has_error_bar.any():

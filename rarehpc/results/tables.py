@@ -101,7 +101,18 @@ def tabulate(summary: pd.DataFrame) -> Table:
     short = [name for name in shared if name != "formula" and not name.startswith("inputs_")]
     titles = describe_labels(summary.iloc[0], shared), describe_labels(summary.iloc[0], short)
     header = ["case", *varying, *names]
-    return Table(*titles, header, rows, len(varying), _doubts(summary), _notes(summary) if is_repeated else [])
+    notes = [*unchecked_notes(summary), *(_notes(summary) if is_repeated else [])]
+    return Table(*titles, header, rows, len(varying), _doubts(summary), notes)
+
+
+def unchecked_notes(summary: pd.DataFrame) -> list[str]:
+    has_checked = summary["done"] > summary["unchecked"] + summary["errors"]
+    texts = {
+        "Only predicted, and checked by no solve: {}.": ~has_checked,
+        "Repetitions that no solve has checked are left out: {}.": has_checked,
+    }
+    found = {text: summary.index[holds & (summary["unchecked"] > 0)] for text, holds in texts.items()}
+    return [text.format(name_cases(cases)) for text, cases in found.items() if len(cases)]
 
 
 def _of_one_run(row: Any) -> dict[str, str]:
@@ -145,7 +156,7 @@ def _size(value: float) -> str:
 
 def count_doubts(summary: pd.DataFrame) -> pd.DataFrame:
     """For the cases that have any, the repetitions that failed or warned."""
-    unconverged = summary["done"] - summary["converged"] - summary["errors"]
+    unconverged = summary["done"] - summary["converged"] - summary["errors"] - summary["unchecked"]
     counts = pd.DataFrame(
         {"ended in an error": summary["errors"], "did not converge": unconverged, "gave a warning": summary["warned"]}
     )

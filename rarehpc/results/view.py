@@ -16,7 +16,7 @@ from rarehpc.arrays import Floats
 from rarehpc.errors import InputError
 from rarehpc.estimators.methods import QUESTIONS
 from rarehpc.results.summary import SUMMARIZED, Results, as_dataset, select_cases, summarize
-from rarehpc.results.tables import describe_labels, is_of_method, name_cases, split_labels
+from rarehpc.results.tables import describe_labels, is_of_method, name_cases, split_labels, unchecked_notes
 from rarehpc.store.reading import open_for_reading
 
 Cases = Sequence[int] | None
@@ -94,7 +94,7 @@ class StudyView:
         notes = [f"Left out, with no estimate: {name_cases(lacking)}."] if len(lacking) else []
         if failed:
             notes.append(f"Repetitions that ended without an estimate, and are left out: {failed:,}.")
-        return notes
+        return [*notes, *unchecked_notes(self.summary)]
 
     def values(self, name: str, case: int) -> Floats:
         """A variable over the repetitions that have an estimate."""
