@@ -112,7 +112,7 @@ def test_the_readmes_first_study_runs(folder, capfd):
 def test_the_tutorial_runs_and_prints_what_it_shows(folder, capfd):
     init, report, *_ = commands("tutorial.md")
     assert command(capfd, *init)[0] == 0
-    assert blocks("tutorial.md", "py")[0] in (folder / "model.py").read_text()
+    assert all(excerpt in (folder / "model.py").read_text() for excerpt in blocks("tutorial.md", "py"))
     assert blocks("tutorial.md", "toml")[0] in (folder / "job.toml").read_text()
     names = {}
     for code, shown in zip(blocks("tutorial.md", "python"), blocks("tutorial.md", "text"), strict=True):
@@ -121,9 +121,7 @@ def test_the_tutorial_runs_and_prints_what_it_shows(folder, capfd):
         # The first small number of each is a probability or its derivative, with a CoV of 5 % or so.
         now, then = (float(re.search(r"-?[\d.]+e-\d+", output)[0]) for output in (printed, shown))
         assert now == pytest.approx(then, rel=0.4)
-    assert names["found"].value == pytest.approx(
-        float(re.search(r"h.mean +([\d.]+)", text("tutorial.md"))[1]), rel=0.005
-    )
+    assert names["found"].value == pytest.approx(float(re.search(r"\nh +([\d.]+)", text("tutorial.md"))[1]), rel=0.005)
     assert {path.name for path in folder.glob("*.png")} == {path.name for path in ROOT.glob("docs/figures/tutorial-*")}
     assert command(capfd, *report)[0] == 0
     assert "*BEAM SECTION" in (folder / "beam.html").read_text()

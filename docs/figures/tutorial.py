@@ -1,4 +1,4 @@
-"""Runs the tutorial, and puts its output into tutorial.md and its pictures here."""
+"""Runs the code of the README and the tutorial, and puts its output into those pages and its pictures here."""
 
 import contextlib
 import io
@@ -10,7 +10,7 @@ from pathlib import Path
 import matplotlib
 
 HERE = Path(__file__).resolve().parent
-PAGE = HERE.parent / "tutorial.md"
+PAGES = [HERE.parents[1] / "README.md", HERE.parent / "tutorial.md"]
 STEP = re.compile(r"(```python\n(.*?)```\n\n```text\n).*?```", re.DOTALL)
 
 
@@ -26,7 +26,8 @@ def main() -> None:
 
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         shutil.copytree(HERE.parents[1] / "examples/calculix", folder, dirs_exist_ok=True)
-        PAGE.write_text(STEP.sub(with_output, PAGE.read_text(encoding="utf-8")), encoding="utf-8")
+        for page in PAGES:
+            page.write_text(STEP.sub(with_output, page.read_text(encoding="utf-8")), encoding="utf-8")
         for picture in Path().glob("*.png"):
             shutil.copy(picture, HERE)
 

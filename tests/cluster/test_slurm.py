@@ -225,7 +225,7 @@ def test_the_tutorials_search_for_a_design_value(capfd):
     assert command(capfd, "submit", "job.toml", *flags)[0] == 0
     until(lambda: not queue())
     assert state(capfd, "results/calculix.zarr")["state"] == "complete"
-    shown = re.search(r"h.mean +([\d.]+)", (ROOT / "docs/tutorial.md").read_text())[1]
+    shown = re.search(r"\nh +([\d.]+)", (ROOT / "docs/tutorial.md").read_text())[1]
     assert rh.open_answers("results/calculix.zarr")[0].value == pytest.approx(float(shown), rel=0.005)
     assert "95 % within" in command(capfd, "summary", "results/calculix.zarr")[1]
 
