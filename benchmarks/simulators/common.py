@@ -1,5 +1,7 @@
 """What the models share."""
 
+import numpy as np
+
 import rarehpc as rh
 
 
@@ -16,11 +18,11 @@ def numbered(inputs, prefix, count):
     return [inputs[f"{prefix}{i}"] for i in range(count)]
 
 
-def both_forms(solver, margin, *, inputs, limits, **shared):
-    """The problem with named outputs, and the same as a black box. `margin` takes all inputs by name, and solves."""
+def both_forms(solver, margins, *, inputs, limits, **shared):
+    """The problem with named outputs, and as a black box: the least of `margins`, which takes all inputs and solves."""
 
     def g(x):
-        return margin(**dict(zip(inputs, x, strict=True)))
+        return np.min(margins(**dict(zip(inputs, x, strict=True))))
 
     return (
         rh.Problem(rh.Solver(solver), inputs=inputs, limits=limits, **shared),
@@ -28,13 +30,13 @@ def both_forms(solver, margin, *, inputs, limits, **shared):
     )
 
 
-def both_forms_of_program(command, deck, parse, margin, *, limits, **shared):
-    """The same for an external program. `margin` takes the outputs of `parse` by name."""
+def both_forms_of_program(command, deck, parse, margins, *, limits, **shared):
+    """The same for an external program. `margins` takes the outputs of `parse` by name."""
 
     def program(parse):
         return rh.ExternalProgram(command, template=deck, parse=parse, timeout=20)
 
     return (
         rh.Problem(program(parse), limits=limits, **shared),
-        rh.Problem(program(lambda folder, inputs: margin(**parse(folder, inputs))), **shared),
+        rh.Problem(program(lambda folder, inputs: np.min(margins(**parse(folder, inputs)))), **shared),
     )
