@@ -39,7 +39,15 @@ class Limits:
     @property
     def solver_columns(self) -> tuple[int, ...]:
         """In a row of physical inputs. A field has several."""
-        spans = [self._columns[name] for name in self.solver_inputs]
+        return self._columns_of(self.solver_inputs)
+
+    @property
+    def input_columns(self) -> tuple[int, ...]:
+        """The same, of the inputs that the limits name."""
+        return self._columns_of(self.inputs)
+
+    def _columns_of(self, names: Collection[str]) -> tuple[int, ...]:
+        spans = [self._columns[name] for name in names]
         return tuple(
             column for span in spans for column in (range(span.start, span.stop) if isinstance(span, slice) else [span])
         )

@@ -36,18 +36,18 @@ def is_pass_or_fail(values: Floats) -> bool:
 
 
 class Classification(Model):
-    def __init__(self, process: GaussianProcess, outcomes: Floats) -> None:
-        self._process, self._outcomes = process, outcomes
+    def __init__(self, features: Features, process: GaussianProcess, outcomes: Floats) -> None:
+        self._features, self._process, self._outcomes = features, process, outcomes
         self.noises = process.noises
 
-    def predict(self, points: FeatureRows) -> Prediction:
-        return Prediction(*self._process.predict(points))
+    def predict(self, points: Floats) -> Prediction:
+        return Prediction(*self._process.predict(self._features(points)))
 
     def left_out(self) -> Prediction:
         return Prediction(*self._process.left_out())
 
-    def correlations(self, points: FeatureRows, outputs: Indices) -> Floats:
-        return self._process.correlations(points)
+    def correlations(self, points: Floats, columns: Indices) -> Floats:
+        return self._process.correlations(self._features(points))
 
     def residuals(self, values: Floats, means: Floats) -> Floats:
         """The least by which the means must move to have the right signs."""
@@ -75,13 +75,13 @@ class GaussianClassifier:
     weakest: float = 1e-6  # precision of a sign that says nothing new
 
     def __call__(self, data: Data, previous: Model | None = None) -> Classification:
-        points, signs = data.points, np.where(data.values[:, 0] <= 0, -1.0, 1.0)
-        sizes = _central_sizes(points.places[:, : data.features.dim], signs)
+        points, signs = data.features(data.points), np.where(data.values[:, 0] <= 0, -1.0, 1.0)
+        sizes = _central_sizes(data.points, signs)
         kernels = [self._kernel(data.features, points, *bend) for bend in self.bends]
         tried = [self._propagate(kernel, points, signs, sizes) for kernel in kernels]
         sites = max(tried, key=lambda one: one.log_likelihood)
         process = GaussianProcess(sites.kernel, points, sites.values[:, None], sites.noises)
-        return Classification(process, np.unique(data.values))
+        return Classification(data.features, process, np.unique(data.values))
 
     def _kernel(self, features: Features, points: FeatureRows, rest: float, squares: float, physical: float) -> Kernel:
         by_group = np.array([16.0, 1.0, squares, physical, squares * physical, physical, 1.0, squares])

@@ -17,6 +17,7 @@ class FeatureSettings:
     most_physical: int = 600  # columns; a field on a fine mesh has far more, and its modes say the same
     most_directions: int = 8  # from gradients
     weakest_direction: float = 0.02  # its singular value, over the largest
+    reach: float = 4.0  # distance from the medians, in the direction of failure, beyond which a point is remote
 
 
 FEATURES = FeatureSettings()
@@ -78,7 +79,7 @@ class Features:
         trends = np.concatenate(self._blocks(points), axis=1)
         trends /= self._norms
         places = np.hstack([points, points @ self.directions.T]) if len(self.directions) else points
-        reach = squared_norms(points) / (self.dim + 16)
+        reach = squared_norms(points) / (self.dim + self._settings.reach**2)
         return FeatureRows(trends, places, np.square(reach**2))  # two squares are quicker than a fourth power
 
     def _blocks(self, points: Floats) -> list[Floats]:

@@ -1,11 +1,11 @@
-"""Gaussian process regression of each output of a solver."""
+"""Gaussian process regression of several columns of values."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from rarehpc.arrays import Floats, Indices
-from rarehpc.surrogates.features import FeatureRows
+from rarehpc.surrogates.features import Features
 from rarehpc.surrogates.gaussian_process import GaussianProcess
 from rarehpc.surrogates.model import Data, Model, Prediction
 from rarehpc.surrogates.tuning import Tuning
@@ -14,19 +14,20 @@ from rarehpc.surrogates.warp import Warp
 
 @dataclass(frozen=True)
 class _Group:
-    """Outputs that share a kernel."""
+    """Neighbouring columns that share a kernel."""
 
     columns: Indices
     hyperparameters: Floats
-    warps: list[Warp]
+    warp: Warp
     process: GaussianProcess
 
 
 @dataclass(frozen=True)
 class Regression(Model):
+    features: Features
     groups: list[_Group]
     centre: float
-    units: Floats  # the typical size of each output
+    units: Floats  # the typical size of each column
     scales: Floats | float  # of the predictions: the units, unless the values are warped
     size_at_restart: int
 
@@ -34,33 +35,30 @@ class Regression(Model):
     def noises(self) -> Floats:  # type: ignore[override]
         return np.concatenate([group.process.noises for group in self.groups]) * self.scales
 
-    def predict(self, points: FeatureRows) -> Prediction:
-        return self._joined([group.process.predict(points) for group in self.groups])
+    def predict(self, points: Floats) -> Prediction:
+        rows = self.features(points)
+        return self._joined([group.process.predict(rows) for group in self.groups])
 
     def left_out(self) -> Prediction:
         return self._joined([group.process.left_out() for group in self.groups])
 
-    def correlations(self, points: FeatureRows, outputs: Indices) -> Floats:
+    def correlations(self, points: Floats, columns: Indices) -> Floats:
         """The errors of different kernels count as unrelated."""
         result = np.zeros((len(points), len(points)))
         for group in self.groups:
-            if len(rows := np.flatnonzero(np.isin(outputs, group.columns))):
-                result[np.ix_(rows, rows)] = group.process.correlations(points[rows])
+            if len(rows := np.flatnonzero(np.isin(columns, group.columns))):
+                result[np.ix_(rows, rows)] = group.process.correlations(self.features(points[rows]))
         return result
 
     def warped(self, values: Floats) -> Floats:
         is_finite = np.isfinite(values)
-        centred = np.where(is_finite, values - self.centre, 0)
-        warped = np.column_stack([warp(column) for warp, column in zip(self._warps, centred.T, strict=True)])
-        return np.where(is_finite, warped, values)
+        centred = np.broadcast_to(np.where(is_finite, values - self.centre, 0), (len(values), len(self.units)))
+        warped = np.hstack([group.warp(centred[:, group.columns]) for group in self.groups])
+        return np.where(is_finite, warped * self.scales, values)
 
     def unwarped(self, warped: Floats) -> Floats:
-        columns = [warp.inverse(column) for warp, column in zip(self._warps, warped.T, strict=True)]
-        return np.column_stack(columns) + self.centre
-
-    @property
-    def _warps(self) -> list[Warp]:
-        return [warp for group in self.groups for warp in group.warps]
+        scaled = warped / self.scales
+        return np.hstack([group.warp.inverse(scaled[:, group.columns]) for group in self.groups]) + self.centre
 
     def _joined(self, parts: list[tuple[Floats, Floats]]) -> Prediction:
         return Prediction(*(np.hstack(columns) * self.scales for columns in zip(*parts, strict=True)))
@@ -71,7 +69,7 @@ class GaussianRegressor:
     """Kriging, with a kernel and a warp that are tuned again at each fit."""
 
     is_warped: bool = True
-    most_separate: int = 8  # outputs that each get a kernel of their own; more than these share one
+    most_kernels: int = 8  # with more columns than these, those that are alike share one
     first_steps: int = 30  # of the optimiser, from a first guess
     later_steps: int = 20  # and from the fit before
     restart_growth: float = 1.8  # in solves, after which the old hyperparameters may have become a trap
@@ -88,17 +86,20 @@ class GaussianRegressor:
             size = before.size_at_restart
         restarts = before is None or size != before.size_at_restart
 
-        groups, most = [], most_for_tuning(data.features.dim)
-        for number, columns in enumerate(
-            [np.arange(count)] if count > self.most_separate else np.arange(count)[:, None]
-        ):
-            is_warped = self.is_warped and len(columns) == 1
-            tuning = Tuning(data.features, data.points[:most], values[:most, columns], units[columns], is_warped)
+        groups, most, points = [], most_for_tuning(data.features.dim), data.features(data.points)
+        for number, columns in enumerate(self._sharing(data)):
+            tuning = Tuning(data.features, points[:most], values[:most, columns], units[columns], self.is_warped)
             best = self._tuned(tuning, before.groups[number].hyperparameters if before else None, restarts)
-            warps = tuning.warps(best)
-            targets = np.column_stack([warp(column) for warp, column in zip(warps, values[:, columns].T, strict=True)])
-            groups.append(_Group(columns, best, warps, GaussianProcess(tuning.kernel(best), data.points, targets)))
-        return Regression(groups, data.centre, units, 1.0 if self.is_warped else units, size)
+            warp = tuning.warp(best)
+            process = GaussianProcess(tuning.kernel(best), points, warp(values[:, columns]))
+            groups.append(_Group(columns, best, warp, process))
+        return Regression(data.features, groups, data.centre, units, 1.0 if self.is_warped else units, size)
+
+    def _sharing(self, data: Data) -> list[Indices]:
+        columns = np.arange(data.values.shape[1])
+        if len(columns) <= self.most_kernels:
+            return list(columns[:, None])
+        return list(data.alike) if 0 < len(data.alike) <= self.most_kernels else [columns]
 
     def _tuned(self, tuning: Tuning, old: Floats | None, restarts: bool) -> Floats:
         guess, attempts = tuning.first_guess(), []

@@ -9,7 +9,6 @@ import numpy as np
 
 from rarehpc.arrays import Floats
 from rarehpc.errors import InputError
-from rarehpc.surrogates.features import FeatureRows
 from rarehpc.surrogates.model import Data, Model, Prediction
 
 
@@ -24,7 +23,7 @@ class ScikitRegressor:
         is_finite = np.isfinite(data.values)
         size = float(np.abs(data.values[is_finite] - data.centre).max(initial=0)) or 1.0
         values = np.where(is_finite, data.values, data.centre + np.sign(data.values) * size)
-        return ScikitModel(self, data.points.places[:, : data.features.dim], values, 1e-9 * size)
+        return ScikitModel(self, data.points, values, 1e-9 * size)
 
     def fit(self, u: Floats, y: Floats) -> Any:
         model = copy.deepcopy(self.template)
@@ -46,8 +45,8 @@ class ScikitModel(Model):
         self._fits = [regressor.fit(u, y) for y in values.T]
         self.noises = np.full(values.shape[1], least_deviation)
 
-    def predict(self, points: FeatureRows) -> Prediction:
-        return self._completed(*_predict(self._fits, points.places[:, : self._u.shape[1]]))
+    def predict(self, points: Floats) -> Prediction:
+        return self._completed(*_predict(self._fits, points))
 
     def left_out(self) -> Prediction:
         return self._completed(*self._cross_validated)

@@ -1,4 +1,4 @@
-"""What the solves so far say about the outputs on the finest level, and how far that can be trusted.
+"""What the solves so far say about g on the finest level, and how far that can be trusted.
 
 With levels, one model is of the first level, and one of the gap from each coarse level to the finest (Kennedy and
 O'Hagan, "Predicting the output from a complex computer code when fast approximations are available"). In *phase* 0
@@ -15,7 +15,7 @@ from rarehpc.arrays import Floats, Indices
 from rarehpc.model.problem import Shape
 from rarehpc.surrogates.calibration import Calibration
 from rarehpc.surrogates.classification import is_pass_or_fail
-from rarehpc.surrogates.features import FeatureRows, Features
+from rarehpc.surrogates.features import Features
 from rarehpc.surrogates.model import Data, Model, Prediction, Regressor
 from rarehpc.surrogates.regression import GaussianRegressor, most_for_tuning
 from rarehpc.surrogates.training_set import TrainingSet, combined, deciding
@@ -25,7 +25,6 @@ from rarehpc.surrogates.training_set import TrainingSet, combined, deciding
 class FittedSurrogate:
     shape: Shape
     levels: list[int]
-    features: Features
     calibrations: list[Calibration]  # of each model
     models: Sequence[Model] = ()  # of the first level, and of each gap
     rows: Indices = field(default_factory=lambda: np.empty(0, np.intp))  # that the first model is fitted to
@@ -50,10 +49,10 @@ class FittedSurrogate:
                 first = Prediction(first.means + gaps[0].means, np.hypot(first.deviations, gaps[0].deviations))
             yield [first, *(Prediction(first.means, gap.deviations) for gap in gaps)]
 
-    def predict_after(self, phase: int, points: Floats, outputs: Floats) -> Prediction:
-        """Once the points have these outputs on the coarse level of that phase."""
-        gap = self._calibrated(phase, self.features(points))
-        return Prediction(self.first.warped(outputs) + gap.means, gap.deviations)
+    def predict_after(self, phase: int, points: Floats, components: Floats) -> Prediction:
+        """Once the points have these values on the coarse level of that phase."""
+        gap = self._calibrated(phase, points)
+        return Prediction(self.first.warped(components) + gap.means, gap.deviations)
 
     def values(self, points: Floats) -> Floats:
         """The predicted g, on the first level."""
@@ -63,25 +62,25 @@ class FittedSurrogate:
     def tested(self, training: TrainingSet, rows: Indices) -> tuple["FittedSurrogate", float]:
         """Calibrated on new solves; and their largest standardised residual, as a root mean square of one model."""
         calibrations, largest = list(self.calibrations), 1.0
-        outputs = training.outputs[self.levels[0]][rows]
+        components = training.components[self.levels[0]][rows]
         gaps = [_gap(self.first, training, level, self.levels[-1])[rows] for level in self.levels[:-1]]
-        for number, (model, actual) in enumerate(zip(self.models, [outputs, *gaps], strict=True)):
+        for number, (model, actual) in enumerate(zip(self.models, [components, *gaps], strict=True)):
             if not (usable := np.isfinite(actual).all(axis=1)).any():
                 continue
-            predicted = model.predict(self.features(training.points[rows[usable]]))
+            predicted = model.predict(training.points[rows[usable]])
             misses = actual[usable] - predicted.means if number else model.residuals(actual[usable], predicted.means)
-            decisive = np.arange(len(misses)), deciding(self.shape, self.first.warped(outputs[usable]))
+            decisive = np.arange(len(misses)), deciding(self.shape, self.first.warped(components[usable]))
             calibrations[number], size = calibrations[number].after((misses / predicted.deviations)[decisive])
             largest = max(largest, size)
         return replace(self, calibrations=calibrations), largest
 
-    def _calibrated(self, number: int, points: FeatureRows) -> Prediction:
+    def _calibrated(self, number: int, points: Floats) -> Prediction:
         prediction = self.models[number].predict(points)
         return Prediction(prediction.means, self.calibrations[number].factor * prediction.deviations)
 
-    def _blocks(self, points: Floats) -> Iterator[FeatureRows]:
+    def _blocks(self, points: Floats) -> Iterator[Floats]:
         size = max(2**16 // len(self.rows), 512)  # a block of covariances then stays in the cache
-        return (self.features(points[start : start + size]) for start in range(0, len(points), size))
+        return (points[start : start + size] for start in range(0, len(points), size))
 
 
 @dataclass(frozen=True)
@@ -99,33 +98,32 @@ class Surrogate:
     ) -> FittedSurrogate:
         """Failure is decided near g = `centre`. The `previous` fit hands on its calibration and its warm start."""
         features = self.features.along(training.gradients)
-        untested = [Calibration()] * len(self.levels)
-        before = replace(
-            previous or FittedSurrogate(training.shape, self.levels, features, untested), features=features
-        )
-        fitted = self._fit_first(training, centre, before)
+        before = previous or FittedSurrogate(training.shape, self.levels, [Calibration()] * len(self.levels))
+        fitted = self._fit_first(training, features, centre, before)
         models = [fitted.first]
         for level, gap_before in zip_longest(self.levels[:-1], before.models[1:]):
             gaps = _gap(fitted.first, training, level, self.levels[-1])
             rows = _most_telling(training, np.isfinite(gaps).all(axis=1))
-            data = Data(features, features(training.points[rows]), gaps[rows])
+            data = Data(features, training.points[rows], gaps[rows])
             models.append(GaussianRegressor(is_warped=False)(data, gap_before))
         return replace(fitted, models=models)
 
-    def _fit_first(self, training: TrainingSet, centre: float, fitted: FittedSurrogate) -> FittedSurrogate:
+    def _fit_first(
+        self, training: TrainingSet, features: Features, centre: float, fitted: FittedSurrogate
+    ) -> FittedSurrogate:
         level = self.levels[0]
-        outputs, is_solved = training.outputs[level], training.has(level)
+        components, is_solved = training.components[level], training.has(level)
 
         def fit_to(is_used: np.ndarray, regressor: Regressor, before: FittedSurrogate) -> FittedSurrogate:
             rows = _most_telling(training, is_used)
-            data = Data(before.features, before.features(training.points[rows]), outputs[rows], centre)
+            data = Data(features, training.points[rows], components[rows], centre, training.outputs(rows, level))
             return replace(before, models=[regressor(data, before.first if before.models else None)], rows=rows)
 
-        has_only_signs = is_pass_or_fail(outputs[is_solved])
-        if self.classifier and has_only_signs and is_pass_or_fail(outputs[_most_telling(training, is_solved)]):
+        has_only_signs = is_pass_or_fail(components[is_solved])
+        if self.classifier and has_only_signs and is_pass_or_fail(components[_most_telling(training, is_solved)]):
             return fit_to(is_solved, self.classifier, fitted)
         # An infinite g would be a cliff to a regression, so it is left out as long as its sign comes out right.
-        is_used = np.isfinite(outputs).all(axis=1)
+        is_used = np.isfinite(components).all(axis=1)
         is_used = is_solved if is_used.sum() < self.fewest_finite else is_used
         while True:
             is_used[list(fitted.infinite)] = True
@@ -140,7 +138,7 @@ class Surrogate:
 
 def _gap(first: Model, training: TrainingSet, level: int, finest: int) -> Floats:
     with np.errstate(invalid="ignore"):
-        return first.warped(training.outputs[finest]) - first.warped(training.outputs[level])
+        return first.warped(training.components[finest]) - first.warped(training.components[level])
 
 
 def _most_telling(training: TrainingSet, is_usable: np.ndarray) -> Indices:

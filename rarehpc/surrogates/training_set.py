@@ -3,19 +3,21 @@
 import numpy as np
 
 from rarehpc.arrays import Floats, Indices
+from rarehpc.model.outputs import Outputs, stack_outputs
 from rarehpc.model.problem import Shape
 from rarehpc.model.system import stack_components
 from rarehpc.sampling.density import squared_norms
 
 
 class TrainingSet:
-    """One row for each point. `outputs[level]` has its components, and NaN where it has not been solved there."""
+    """One row for each point. `components[level]` has NaN where it has not been solved on that level."""
 
     def __init__(self, shape: Shape) -> None:
         self.shape = shape
         self.points = np.empty((0, shape.dim))
         self.spreads = np.empty(0)  # of the normal that a point of the design or the exploration came from; else 0
-        self.outputs = [np.empty((0, 1)) for _ in shape.dims]
+        self.components = [np.empty((0, 1)) for _ in shape.dims]
+        self._outputs: list[dict[int, Outputs]] = [{} for _ in shape.dims]  # by row, since some are long
         self.gradients = np.empty((0, shape.dim))  # of length one
         self.aside: set[int] = set()  # rows so close to another that they would mislead a regression about its noise
         self.known = 0  # solves of the finest level that were made elsewhere
@@ -25,13 +27,15 @@ class TrainingSet:
         rows = np.arange(len(points)) + len(self.points)
         self.points = np.vstack([self.points, points])
         self.spreads = np.append(self.spreads, np.broadcast_to(spreads, len(points)))
-        self.outputs = [np.vstack([old, np.full((len(points), old.shape[1]), np.nan)]) for old in self.outputs]
+        self.components = [np.vstack([old, np.full((len(points), old.shape[1]), np.nan)]) for old in self.components]
         return rows
 
-    def record(self, rows: Indices, level: int, outputs: Floats, is_paid: bool = True) -> None:
-        if outputs.shape[1] > self.outputs[level].shape[1]:  # the first news of a system's size
-            self.outputs = [stack_components([old, outputs[:0]]) for old in self.outputs]
-        self.outputs[level][rows] = outputs
+    def record(self, rows: Indices, level: int, components: Floats, outputs: Outputs, is_paid: bool = True) -> None:
+        if components.shape[1] > self.components[level].shape[1]:  # the first news of a system's size
+            self.components = [stack_components([old, components[:0]]) for old in self.components]
+        self.components[level][rows] = components
+        for place, row in enumerate(rows.tolist() if outputs else ()):
+            self._outputs[level][row] = {name: values[place : place + 1] for name, values in outputs.items()}
         if is_paid:
             self._charge(len(rows), level)
         elif level == self.shape.finest:
@@ -46,14 +50,14 @@ class TrainingSet:
         unseen = self.shape.dim - gradients.shape[1]
         self.gradients = np.vstack([self.gradients, np.pad(gradients, ((0, 0), (0, unseen)))])
 
-    def take_in(self, points: Floats, level: int, outputs: Floats, is_paid: bool) -> None:
+    def take_in(self, points: Floats, level: int, components: Floats, outputs: Outputs, is_paid: bool) -> None:
         """Solves from before this run. A point that another level has already is recognised by its first inputs."""
         shared = self.shape.dims[0]
         places = {self.points[row, :shared].tobytes(): row for row in np.flatnonzero(~self.has(level))}
         rows = np.array([places.pop(point[:shared].tobytes(), -1) for point in points], dtype=int)
         rows[rows < 0] = self.add(np.zeros((int(np.sum(rows < 0)), self.shape.dim)))
         self.points[rows, : points.shape[1]] = points
-        self.record(rows, level, outputs, is_paid)
+        self.record(rows, level, components, outputs, is_paid)
 
     def find(self, points: Floats) -> Indices:
         """The row of each point, as another processor may have rounded it; -1 where there is none."""
@@ -62,16 +66,20 @@ class TrainingSet:
         return np.array([places.get(tuple(point), -1) for point in points[:, :shared].round(7)], dtype=int)
 
     def has(self, level: int) -> np.ndarray:
-        return ~np.isnan(self.outputs[level]).any(axis=1)
+        return ~np.isnan(self.components[level]).any(axis=1)
 
     def solved(self, level: int) -> Floats:
-        return self.outputs[level][self.has(level)]
+        return self.components[level][self.has(level)]
+
+    def outputs(self, rows: Indices, level: int) -> Outputs:
+        """The solver's, as far as the limits use them."""
+        return stack_outputs([self._outputs[level].get(row, {}) for row in rows.tolist()], [1] * len(rows))
 
     def g(self, level: int) -> Floats:
         """Of every row; NaN where it has not been solved."""
         values, is_solved = np.full(len(self.points), np.nan), self.has(level)
         if is_solved.any():
-            values[is_solved] = combined(self.shape, self.outputs[level][is_solved])
+            values[is_solved] = combined(self.shape, self.components[level][is_solved])
         return values
 
     def _charge(self, calls: int, level: int) -> None:
@@ -79,11 +87,11 @@ class TrainingSet:
         self.calls += calls
 
 
-def combined(shape: Shape, outputs: Floats) -> Floats:
-    """The g of each row of outputs."""
-    return outputs[:, 0] if shape.system is None else shape.system.values(outputs)
+def combined(shape: Shape, components: Floats) -> Floats:
+    """The g of each row of components."""
+    return components[:, 0] if shape.system is None else shape.system.values(components)
 
 
-def deciding(shape: Shape, outputs: Floats) -> Indices:
-    """The output that is that g."""
-    return np.zeros(len(outputs), int) if shape.system is None else shape.system.deciding(outputs)
+def deciding(shape: Shape, components: Floats) -> Indices:
+    """The component that is that g."""
+    return np.zeros(len(components), int) if shape.system is None else shape.system.deciding(components)

@@ -92,8 +92,8 @@ class Tuning:
         tried = [theta, *(np.concatenate([theta[:-3], warp]) for warp in self._priors.tried_warps)]
         losses = []
         for targets, log_slope in map(self._targets, tried):
-            square = max(float(np.vdot(targets, fit.inverse @ targets)), 1e-100)
-            losses.append(len(targets) * math.log(square) / 2 - log_slope)
+            squares = np.maximum(np.sum(targets * (fit.inverse @ targets), axis=0), 1e-100)
+            losses.append(len(targets) * np.log(squares).sum() / 2 - log_slope)
         return tried[int(np.argmin(losses))]
 
     def improve(self, start: Floats, steps: int) -> tuple[float, Floats]:
@@ -127,11 +127,11 @@ class Tuning:
         ridges = self._usual_relevance * theta[self._ridges].reshape(-1, self._priors.ridges)
         return Kernel(np.array(trends)[self._features.groups], rest, relevances, ridges, noise, remote_noise)
 
-    def warps(self, theta: Floats) -> list[Warp]:
+    def warp(self, theta: Floats) -> Warp:
         if not self._is_warped:
-            return [Warp(unit) for unit in self._units]
+            return Warp(self._units)
         side, log_shift, log_squeeze = theta[self._warp]
-        return [Warp.of(self._values[:, 0], self._units[0], round(side), log_shift, log_squeeze)]
+        return Warp.of(self._values, self._units, round(side), log_shift, log_squeeze)
 
     def loss(self, theta: Floats) -> tuple[float, Floats]:
         """With its gradient."""
@@ -183,8 +183,7 @@ class Tuning:
     def _targets(self, theta: Floats) -> tuple[Floats, float]:
         if not self._is_warped:
             return self._values / self._units, 0.0
-        (warp,) = self.warps(theta)
-        targets, log_slopes = warp.with_log_slopes(self._values)
+        targets, log_slopes = self.warp(theta).with_log_slopes(self._values)
         return targets, float(log_slopes.sum())
 
     def _by_warp(self, theta: Floats, fit: _Fit) -> list[float]:

@@ -15,47 +15,50 @@ _CLEARANCE = 1e-4  # between the logarithm's pole and the nearest value, where t
 
 @dataclass(frozen=True)
 class Warp:
-    """First y = log(1 + g / shift), scaled so that a g of one `unit` gives one; then arcsinh(squeeze y) / squeeze.
+    """First y = log(1 + g / shift), scaled so that a g of one unit gives one; then arcsinh(squeeze y) / squeeze.
 
     The logarithm suits a g that is a limit minus a product of inputs (shift < 0), or a product minus a limit. The
-    arcsinh tames values far from zero. With an infinite shift and no squeeze, it only divides by the unit.
+    arcsinh tames values far from zero. Without shifts, it only divides by the units. Each column has its own of both.
     """
 
-    unit: float
-    shift: float = math.inf
+    units: Floats
+    shifts: Floats | None = None
     squeeze: float = 0.0
-    least: float = 1.0  # of 1 + g / shift among the fitted values; below it, the logarithm goes on as a line
+    least: Floats | float = 1.0  # of 1 + g / shift among the fitted values; below it, the logarithm goes on as a line
 
     @classmethod
-    def of(cls, values: Floats, unit: float, side: int, log_shift: float, log_squeeze: float) -> "Warp":
+    def of(cls, values: Floats, units: Floats, side: int, log_shift: float, log_squeeze: float) -> "Warp":
         """Any `log_shift` keeps the pole beyond these values, below them for `side` 1 and above them for -1."""
-        edge = max(float(-values.min() if side > 0 else values.max()), 0.0)
-        shift = edge * (1 + _CLEARANCE) + unit * math.exp(log_shift)
-        return cls(unit, side * shift, math.exp(log_squeeze), 1 - edge / shift)
+        edges = np.max(-side * values, axis=0, initial=0.0)
+        shifts = edges * (1 + _CLEARANCE) + units * math.exp(log_shift)
+        return cls(units, side * shifts, math.exp(log_squeeze), 1 - edges / shifts)
 
     def __call__(self, values: Floats) -> Floats:
-        if self.shift == math.inf:
-            return values / self.unit
-        return np.arcsinh(self.squeeze * self._bent(values)) / self.squeeze
+        if self.shifts is None:
+            return values / self.units
+        return np.arcsinh(self.squeeze * self._bent(values, self.shifts)) / self.squeeze
 
     def inverse(self, warped: Floats) -> Floats:
-        if self.shift == math.inf:
-            return warped * self.unit
+        if self.shifts is None:
+            return warped * self.units
         with np.errstate(over="ignore"):
-            logarithms, edge = np.sinh(self.squeeze * warped) / self.squeeze * self._scale, math.log(self.least)
-            return self.shift * (np.expm1(np.maximum(logarithms, edge)) + np.minimum(logarithms - edge, 0) * self.least)
+            logarithms = np.sinh(self.squeeze * warped) / self.squeeze * self._scales(self.shifts)
+            inside = np.maximum(logarithms, np.log(self.least))
+            return self.shifts * (np.expm1(inside) + np.minimum(logarithms - np.log(self.least), 0) * self.least)
 
     def with_log_slopes(self, values: Floats) -> tuple[Floats, Floats]:
         """The warped values, and the logarithm of the warp's slope at each."""
-        squeezed = self.squeeze * self._bent(values)
-        of_logarithm = np.log(np.maximum(1 + values / self.shift, self.least)) + math.log(self.shift * self._scale)
+        assert self.shifts is not None
+        squeezed = self.squeeze * self._bent(values, self.shifts)
+        of_logarithm = np.log(
+            np.maximum(1 + values / self.shifts, self.least) * self.shifts * self._scales(self.shifts)
+        )
         return np.arcsinh(squeezed) / self.squeeze, -of_logarithm - np.log1p(squeezed**2) / 2
 
-    @property
-    def _scale(self) -> float:
-        return math.copysign(math.log1p(self.unit / abs(self.shift)), self.shift)
+    def _scales(self, shifts: Floats) -> Floats:
+        return np.copysign(np.log1p(self.units / np.abs(shifts)), shifts)
 
-    def _bent(self, values: Floats) -> Floats:
-        shares = values / self.shift
+    def _bent(self, values: Floats, shifts: Floats) -> Floats:
+        shares = values / shifts
         inside = np.maximum(shares, self.least - 1)
-        return (np.log1p(inside) + (shares - inside) / self.least) / self._scale
+        return (np.log1p(inside) + (shares - inside) / self.least) / self._scales(shifts)

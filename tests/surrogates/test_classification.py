@@ -18,8 +18,8 @@ def test_pass_or_fail_takes_two_values_of_different_signs(values, expected):
 def test_signs_alone_show_the_boundary_and_where_it_is_in_doubt(g):
     points, features = 2.5 * np.random.default_rng(0).standard_normal((2150, 2)), Features(2, None)
     learnt, fresh = points[:150], points[150:]
-    classification = GaussianClassifier()(Data(features, features(learnt), np.sign(g(learnt))[:, None]))
-    prediction = classification.predict(features(fresh))
+    classification = GaussianClassifier()(Data(features, learnt, np.sign(g(learnt))[:, None]))
+    prediction = classification.predict(fresh)
     margins = (prediction.means / prediction.deviations)[:, 0] * np.sign(g(fresh))
     assert np.mean(margins < 0) < 0.08
     assert np.mean(margins < -3) < 0.005

@@ -18,12 +18,12 @@ INPUTS = {"a": stats.gamma(3), "limit": 2.0, "b": stats.gumbel_r(5), "c": stats.
 
 def fitted(g, count, dim=3, to_physical=None):
     points, features = np.random.default_rng(0).standard_normal((count, dim)), Features(dim, to_physical)
-    return GaussianRegressor()(Data(features, features(points), g(points).reshape(count, -1))), features
+    return GaussianRegressor()(Data(features, points, g(points).reshape(count, -1)))
 
 
 @given(st.sampled_from([-1, 1]), st.floats(-25, 8), st.floats(-6, 10), st.floats(1e-9, 1e9))
 def test_a_warp_keeps_order_and_sign_also_beyond_the_fitted_values(side, log_shift, log_squeeze, unit):
-    warp = Warp.of(unit * np.array([-0.5, 3.0]), unit, side, log_shift, log_squeeze)
+    warp = Warp.of(unit * np.array([[-0.5], [3.0]]), np.array([unit]), side, log_shift, log_squeeze)
     values = unit * np.array([-100, -0.5, -0.1, 0, 0.1, 3, 100])
     assert (np.diff(warp(values)) > 0).all()
     assert (np.sign(warp(values)) == np.sign(values)).all()
@@ -37,7 +37,7 @@ def test_the_likelihoods_gradient_is_that_of_its_values(outputs):
     rng, features = np.random.default_rng(0), Features(3, rh.Problem(np.sum, inputs=INPUTS).to_physical)
     points = 2 * rng.standard_normal((25, 3))
     values = np.sin(points[:, :outputs]) + points[:, 1:2] ** 2 - 1
-    tuning = Tuning(features, features(points), values, np.ones(outputs), is_warped=outputs == 1)
+    tuning = Tuning(features, features(points), values, np.ones(outputs), is_warped=True)
     settings = tuning.first_guess()
     settings += 0.3 * rng.standard_normal(len(settings)) * (np.arange(len(settings)) != len(settings) - 3)
     differences = [
@@ -67,18 +67,18 @@ def test_leaving_a_solve_out_is_the_same_as_fitting_without_it():
     ids=["product", "ridge", "two components", "many components"],
 )
 def test_it_learns_the_signs_and_knows_its_error(g):
-    regression, features = fitted(g, 60)
+    regression = fitted(g, 60)
     points = np.random.default_rng(1).standard_normal((1000, 3))
-    prediction, values = regression.predict(features(points)), g(points).reshape(1000, -1)
+    prediction, values = regression.predict(points), g(points).reshape(1000, -1)
     assert np.mean((prediction.means <= 0) != (values <= 0)) < 0.02
     assert np.mean(np.abs(prediction.means - regression.warped(values)) > 4 * prediction.deviations) < 0.05
 
 
 def test_a_sum_of_skewed_inputs_takes_few_more_solves_than_inputs():
     problem = rh.Problem(lambda x: 35 - x.sum(axis=1), inputs={f"x{k}": stats.expon() for k in range(30)})
-    regression, features = fitted(problem.evaluate, 90, 30, problem.to_physical)
+    regression = fitted(problem.evaluate, 90, 30, problem.to_physical)
     points = np.random.default_rng(1).standard_normal((1000, 30))
-    assert np.mean((regression.predict(features(points)).means[:, 0] <= 0) != (problem.evaluate(points) <= 0)) < 0.01
+    assert np.mean((regression.predict(points).means[:, 0] <= 0) != (problem.evaluate(points) <= 0)) < 0.01
 
 
 def test_no_table_stands_in_where_an_input_mixes_several_scores():

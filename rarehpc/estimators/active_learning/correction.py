@@ -138,10 +138,10 @@ def _solve_phases(sizes: dict[_Group, list[int]], knowledge: Knowledge, context:
 
 def _margins_after(phase: int, event: Event, rows: Indices, knowledge: Knowledge) -> Floats:
     training, surrogate = knowledge.training, knowledge.surrogate
-    outputs = training.outputs[surrogate.levels[phase - 1]][rows]
+    components = training.components[surrogate.levels[phase - 1]][rows]
     if phase == len(surrogate.levels):
-        return np.where(event.occurs(outputs), -np.inf, np.inf)
-    return knowledge.predicted(event).margin(surrogate.predict_after(phase, training.points[rows], outputs))
+        return np.where(event.occurs(components), -np.inf, np.inf)
+    return knowledge.predicted(event).margin(surrogate.predict_after(phase, training.points[rows], components))
 
 
 def _record(solves: int, pooled: list[PooledEstimate], context: Context) -> None:

@@ -52,7 +52,7 @@ class Knowledge:
     def tested(self, rows: Indices, trace: Trace) -> tuple["Knowledge", float]:
         """With the surrogate calibrated on new solves; and their standardised residual. The trace gets the pairs."""
         training, level = self.training, self.surrogate.levels[0]
-        if len(finite := rows[np.isfinite(training.outputs[level][rows]).all(axis=1)]):
+        if len(finite := rows[np.isfinite(training.components[level][rows]).all(axis=1)]):
             predicted = self.surrogate.values(training.points[finite])
             trace.predictions.append(np.column_stack([predicted, training.g(level)[finite]]))
         surrogate, residual = self.surrogate.tested(training, rows)

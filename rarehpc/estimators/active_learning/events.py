@@ -30,8 +30,8 @@ class Event:
         """Points of the random variables, as the whole model takes them."""
         return np.hstack([points, np.tile(self.design, (len(points), 1))]) if self.design else points
 
-    def occurs(self, outputs: Floats) -> np.ndarray:
-        return combined(self.shape, outputs) <= self.threshold
+    def occurs(self, components: Floats) -> np.ndarray:
+        return combined(self.shape, components) <= self.threshold
 
     def shown_by(self, training: TrainingSet, level: int) -> np.ndarray:
         """Which of the solves show it, or nearly it."""
@@ -69,19 +69,19 @@ class PredictedEvent:
         return ndtr(-np.concatenate([self.margin(Prediction(means, self.surrogate.noises)) for means in blocks]))
 
     def correlations(self, points: Floats) -> Floats:
-        rows = self.surrogate.features(self.event.lifted(points))
+        rows = self.event.lifted(points)
         prediction = self.surrogate.first.predict(rows)
-        outputs = deciding(self.event.shape, self._excess(prediction) / prediction.deviations)
-        return self.surrogate.first.correlations(rows, outputs)
+        components = deciding(self.event.shape, self._excess(prediction) / prediction.deviations)
+        return self.surrogate.first.correlations(rows, components)
 
     def unexpected_failures(self, training: TrainingSet, if_safe: float, if_failing: float) -> list[int]:
         """Failed solves that lie so many deviations below what the others predict, by whether that is safe or not."""
         surrogate, rows, level = self.surrogate, self.surrogate.rows, self.surrogate.levels[0]
-        outputs, predicted = training.outputs[level][rows], surrogate.first.left_out()
-        shortfalls = -surrogate.first.residuals(outputs, predicted.means)
+        components, predicted = training.components[level][rows], surrogate.first.left_out()
+        shortfalls = -surrogate.first.residuals(components, predicted.means)
         # A model that is nearly exact has next to no deviation, and then a slight miss is no sign of another region.
         residuals = np.where(shortfalls > 0.1 * np.abs(self._excess(predicted)), shortfalls / predicted.deviations, 0)
-        residuals = residuals[np.arange(len(rows)), deciding(self.event.shape, outputs)]
+        residuals = residuals[np.arange(len(rows)), deciding(self.event.shape, components)]
         is_unexpected = residuals > np.where(self.margin(predicted) > 0, if_safe, if_failing)
         return sorted(rows[is_unexpected & self.event.shown_by(training, level)[rows]].tolist())
 

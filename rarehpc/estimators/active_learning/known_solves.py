@@ -4,6 +4,7 @@ A table may hold an error code, or be of another model, unit or sign. A surrogat
 solver can.
 """
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,7 +12,7 @@ import numpy as np
 from rarehpc.arrays import Floats, Indices
 from rarehpc.estimators.protocol import Asking, Request, Solves, Trace
 from rarehpc.model.problem import Shape
-from rarehpc.surrogates.features import Features
+from rarehpc.surrogates.features import FEATURES, Features
 from rarehpc.surrogates.model import Data
 from rarehpc.surrogates.regression import GaussianRegressor
 from rarehpc.surrogates.training_set import combined
@@ -51,7 +52,8 @@ class KnownSolvesCheck:
                 rows = rows[:0]
         if findings:
             trace.warn(self._warning(solves, len(rows), findings))
-        return Solves(solves.points[rows], solves.level, solves.components[rows])
+        outputs = {name: values[rows] for name, values in solves.outputs.items()}
+        return Solves(solves.points[rows], solves.level, solves.components[rows], outputs=outputs)
 
     def _suspects(self, solves: Solves, rows: Indices, checked: Indices, shape: Shape) -> Indices:
         """Of those not yet checked: the most extreme, the one that the others predict worst, and a typical one."""
@@ -107,10 +109,13 @@ def _left_out_residuals(solves: Solves, rows: Indices, shape: Shape) -> Floats:
     """Standardised, and of the output that has the largest."""
     if len(rows) < 5:
         return np.zeros(len(rows))
-    features, values = Features(shape.dim, shape.to_physical), solves.components[rows]
+    # A far row must not pass for noise.
+    features, values = (
+        Features(shape.dim, shape.to_physical, replace(FEATURES, reach=math.inf)),
+        solves.components[rows],
+    )
     points = np.pad(solves.points[rows], ((0, 0), (0, shape.dim - solves.points.shape[1])))
-    rows_seen = replace(features(points), remoteness=np.zeros(len(rows)))  # so that a far row cannot pass for noise
-    model = GaussianRegressor()(Data(features, rows_seen, values))
+    model = GaussianRegressor()(Data(features, points, values))
     predicted = model.left_out()
     return np.nan_to_num(np.abs(model.residuals(values, predicted.means)) / predicted.deviations, posinf=0).max(axis=1)
 

@@ -1,11 +1,13 @@
 """Filling a training set: with the solves that a run starts from, and with new ones."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 
 import numpy as np
 
 from rarehpc.arrays import Indices
 from rarehpc.estimators.protocol import Asking, Request, Solves
+from rarehpc.model.outputs import unpack
 from rarehpc.model.problem import Shape
 from rarehpc.surrogates.training_set import TrainingSet, combined
 
@@ -15,16 +17,22 @@ def starting_set(shape: Shape, known: Iterable[Solves], paid: Iterable[Solves], 
     for solves in known:
         # A surrogate that cannot take all keeps the latest, so those nearest to failure go last.
         order = np.argsort(-np.abs(combined(shape, solves.components) - centre), kind="stable")
-        training.take_in(solves.points[order], solves.level, solves.components[order], is_paid=False)
+        outputs = {name: values[order] for name, values in solves.outputs.items()}
+        training.take_in(solves.points[order], solves.level, solves.components[order], outputs, is_paid=False)
     for solves in paid:
-        training.take_in(solves.points, solves.level, solves.components, is_paid=True)
+        training.take_in(solves.points, solves.level, solves.components, solves.outputs, is_paid=True)
     return training
 
 
 def solve(training: TrainingSet, rows: Indices, level: int, is_tolerant: bool = True) -> Asking[None]:
     """A tolerant solve without a value only teaches nothing. If such points matter, a correction meets them."""
-    points = training.points[rows, : training.shape.dims[level]]
-    training.record(rows, level, (yield Request(points, level, tolerant=is_tolerant, components=True)))
+    points, limits = training.points[rows, : training.shape.dims[level]], training.shape.limits
+    request = Request(points, level, tolerant=is_tolerant, components=True)
+    if limits is None or not limits.outputs:
+        training.record(rows, level, (yield request), {})
+        return
+    components, packed = np.hsplit((yield replace(request, outputs=True)), [len(limits.names)])
+    training.record(rows, level, components, unpack(packed, limits.outputs))
 
 
 def differentiate(training: TrainingSet, rows: Indices, level: int) -> Asking[None]:

@@ -31,6 +31,8 @@ from rarehpc.model.problem import Shape
 from rarehpc.sampling.subspace import WHOLE_SPACE
 from rarehpc.surrogates.classification import GaussianClassifier
 from rarehpc.surrogates.features import Features
+from rarehpc.surrogates.model import Regressor
+from rarehpc.surrogates.output_model import OutputRegressor
 from rarehpc.surrogates.regression import GaussianRegressor
 from rarehpc.surrogates.scikit_learn import ScikitRegressor
 from rarehpc.surrogates.surrogate import Surrogate
@@ -74,13 +76,12 @@ def is_too_wide(context: Context) -> bool:
 
 
 def learning_parts(shape: Shape, levels: list[int], options: AutoOptions, may_classify: bool) -> Parts:
-    features = Features(shape.dim, shape.to_physical)
-    if options.surrogate is None:
-        surrogate = Surrogate(levels, features, GaussianRegressor(), GaussianClassifier() if may_classify else None)
-    else:
-        surrogate = Surrogate(levels, features, ScikitRegressor(options.surrogate.regressor))
+    regressor: Regressor = ScikitRegressor(options.surrogate.regressor) if options.surrogate else GaussianRegressor()
+    if shape.limits and shape.limits.outputs:
+        regressor = OutputRegressor(shape, regressor)
+    classifier = GaussianClassifier() if may_classify and options.surrogate is None else None
     return Parts(
-        surrogate=surrogate,
+        surrogate=Surrogate(levels, Features(shape.dim, shape.to_physical), regressor, classifier),
         exploration=Exploration(),
         acquisition=UncertaintyReduction(),
         correction=TwoPhaseCorrection(),
