@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Integral, Real
 from pathlib import Path
@@ -32,6 +32,7 @@ class NamedSolve:
 
 class Connector(ABC):
     files: tuple[Path, ...] = ()
+    is_served = False  # it runs where a change cannot be seen
     is_external = False  # another process solves, so each call is taken to be costly
     _on_error = "raise"  # what a call without a value means
     bounds_failed_solves = False
@@ -39,6 +40,10 @@ class Connector(ABC):
     def outline(self) -> list[Any]:
         """Texts and Python functions that together say what g is."""
         return [str(self)]
+
+    def definition(self, inputs: Sequence[str]) -> dict[str, Any]:
+        """All that its outputs at these inputs depend on besides its `files`, under names for a message."""
+        return {"its description": self.outline()}
 
     @abstractmethod
     def connect(self, columns: Columns) -> LimitState:

@@ -100,6 +100,10 @@ class ExternalProgram(Connector):
         ]
         return [f"g comes from the command: {shlex.join(self._arguments)}", *decks, "and is read by:", self._parse]
 
+    def definition(self, inputs: Sequence[str]) -> dict[str, Any]:
+        decks = {path.name: text for path, text in self._templates.items()}
+        return {"its command": self._arguments, "its parser": self._parse} | decks
+
     def connect(self, columns: Columns) -> LimitState:
         self._inputs_among(columns)
 

@@ -25,7 +25,7 @@ class UMBridge(Connector):
     from the model and from `parse`. If the model takes some of those too, list all that it takes as `inputs`.
     """
 
-    is_external = True
+    is_external = is_served = True
 
     def __init__(
         self,
@@ -52,6 +52,11 @@ class UMBridge(Connector):
         if self._inputs:
             text += f" and the inputs {', '.join(self._inputs)}"
         return [text, "and is read by:", self._parse] if self._parse else [text]
+
+    def definition(self, inputs: Sequence[str]) -> dict[str, Any]:
+        """Not its address, since a server may move."""
+        order = list(self._inputs or inputs)
+        return {"its name": self._name, "its config": self._config, "its inputs": order, "its parser": self._parse}
 
     def connect(self, columns: Columns) -> LimitState:
         names = self._inputs_among(columns, ())

@@ -1,6 +1,6 @@
 """A Python function that takes inputs by name and returns named outputs."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
 from rarehpc.connectors.breakdown_reasons import report_reason
@@ -55,6 +55,9 @@ class Solver(Connector):
 
     def outline(self) -> list[Any]:
         return [self.function]
+
+    def definition(self, inputs: Sequence[str]) -> dict[str, Any]:
+        return {"its function": self.function}
 
     def connect(self, columns: Columns) -> LimitState:
         raise InputError(
