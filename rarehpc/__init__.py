@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from rarehpc.results.summary import summarize
     from rarehpc.store.failures import open_failures
     from rarehpc.store.reading import open_results
-    from rarehpc.store.solve_frames import open_solves
+    from rarehpc.store.solve_frames import open_output, open_solves
     from rarehpc.study.study import run_study
 
 __all__ = [
@@ -48,6 +48,7 @@ __all__ = [
     "load_problem",
     "open_answers",
     "open_failures",
+    "open_output",
     "open_results",
     "open_solves",
     "plots",
@@ -79,6 +80,7 @@ _HOMES = {
     "open_answers": "results.stored_answers",
     "open_failures": "store.failures",
     "open_results": "store.reading",
+    "open_output": "store.solve_frames",
     "open_solves": "store.solve_frames",
     "run_study": "study.study",
     "solve_for": "analyses.questions",

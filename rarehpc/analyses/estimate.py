@@ -106,7 +106,7 @@ def estimate_case(
         from rarehpc.analyses.stored import run_stored
 
         return run_stored(case, reporter, pool, _cluster(workers), user_path(os.fspath(store)), accept_edits)
-    with local_pool(workers) as local:
+    with local_pool(None if case.solves_nothing else workers) as local:
         if pool is None and local is None and not reporter.is_shown:
             return run_here(case, reporter)
         return run_watched(case, reporter, pool or local or SerialPool())

@@ -42,7 +42,7 @@ def run(
     allocation = requeueable_allocation()
     try:
         with only_results_on_stdout():
-            run_job(loaded, accept_edits, deadline=allocation.deadline if allocation else math.inf)
+            loaded = run_job(loaded, accept_edits, deadline=allocation.deadline if allocation else math.inf)
     except Stopped as stopped:
         if allocation is None or stopped.reason != WALLTIME:
             raise

@@ -13,14 +13,17 @@ def solves(
     store: StorePath,
     as_csv: Annotated[bool, Option("--csv", help="Print all of them as CSV, to the last digit.")] = False,
     case: Annotated[int | None, Option("--case", help="Only those of this case.")] = None,
+    outputs: Annotated[
+        list[str] | None, Option("--output", help="Add a column for each value of this long output.")
+    ] = None,
 ) -> None:
-    """Print the kept solves: their inputs, g, seconds and errors."""
+    """Print the kept solves: their inputs, outputs, g, seconds and errors."""
     import pandas as pd
 
     from rarehpc.results.tables import as_csv_text
     from rarehpc.store.solve_frames import solve_frames
 
-    frames = solve_frames(store.expanduser(), case)
+    frames = solve_frames(store.expanduser(), case, outputs or ())
     if as_csv:
         for number, frame in enumerate(frames):
             print(as_csv_text(frame, header=number == 0, index=False), end="")

@@ -76,6 +76,7 @@ class Dispatcher:
         self._queued: Counter[tuple[Model, Work]] = Counter()
         self._shared: dict[Model, Any] = {}
         self._crashing: set[Model] = set()
+        self._output_bytes: Counter[Model] = Counter()  # that come back with each kept solve
         self._in_flight = self._sent = 0
         self.paces: defaultdict[tuple[Model, Work], Pace] = defaultdict(Pace)
         self.quickest: defaultdict[tuple[Model, int], Quickest] = defaultdict(Quickest)  # by level
@@ -151,7 +152,8 @@ class Dispatcher:
         while queue and size > 1e-9 and space > 0:
             piece = queue.popleft()
             if not piece.order.is_void:
-                full, row_bytes = self._rows_per_task(piece.kind), piece.order.rows[:1].nbytes
+                full = self._rows_per_task(piece.kind)
+                row_bytes = piece.order.rows[:1].nbytes + self._output_bytes[model]
                 count = min(len(piece), math.ceil(size * full - 1e-9), math.ceil(space / row_bytes))
                 if count < len(piece):
                     queue.appendleft(replace(piece, start=piece.start + count))
@@ -211,6 +213,8 @@ class Dispatcher:
             _abandon(order, part)
             return
         self.solves += len(piece) if isinstance(order.work, Solve) else sum(row.result.calls for row in part)
+        if isinstance(part, Solved) and part.outputs:
+            self._output_bytes[order.model] = sum(values[:1].nbytes for values in part.outputs.values())
         if order.is_kept or not order.is_void:
             order.deliver(piece.start, part, seconds)
         if isinstance(part, Solved) and part.fatal_error:

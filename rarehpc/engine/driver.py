@@ -141,8 +141,9 @@ class Driver:
         return True
 
     def _place(self, rows: Indices, values: Floats, seconds: float) -> None:
-        if values.ndim > 1 and values.shape[1] > self._values.shape[1]:  # the first news of a system's size
-            self._values = np.repeat(self._values[:, :1], values.shape[1], axis=1)
+        if values.ndim > 1:  # only a solve with a value tells how many components and outputs there are
+            width = max(values.shape[1], self._values.shape[1])
+            self._values, values = _widened(self._values, width), _widened(values, width)
         self._values[rows] = values
         self._is_missing[rows] = False
         placed = self._missing - int(self._is_missing.sum())
@@ -155,7 +156,7 @@ class Driver:
         request, missing = self._request, self._is_missing
         self.largest_request = max(self.largest_request, len(missing))
         keeps = self._memory is not None and self.case.keeps_solves
-        work = Solve(request.level, request.gradient, request.tolerant, request.components, keeps)
+        work = Solve(request.level, request.gradient, request.tolerant, request.components, keeps, request.outputs)
         order = Order(self.case.model, work, request.points, self._receive, self._fail)
         for start, stop in np.flatnonzero(np.diff(missing, prepend=False, append=False)).reshape(-1, 2).tolist():
             self._dispatcher.add(order, start, stop, self._urgent)
@@ -166,7 +167,7 @@ class Driver:
             self._memory.own_solves.add(self._number, self._request, start, values)
             if values.fatal_error:
                 return  # the dispatcher ends the run
-            values = as_asked(values.answers, self._request, self.case.model.shape)
+            values = as_asked(values.answers, values.outputs, self._request, self.case.model.problem)
         elif self._memory:
             self._memory.journal.add(self._memory.owner, self._number, self._request, start, values, seconds)
         self._place(np.arange(start, start + len(values)), values, seconds)
@@ -177,3 +178,8 @@ class Driver:
         self.run.fail(str(error))
         self.exception = error
         self._on_end(self)
+
+
+def _widened(rows: Floats, width: int) -> Floats:
+    """The last column of a solve without a value stands for all that follow."""
+    return rows if rows.shape[1] == width else np.pad(rows, [(0, 0), (0, width - rows.shape[1])], "edge")

@@ -92,10 +92,12 @@ class Engine:
         case = repetition.case
         if self._journal.has_replay(repetition.owner) or not self._kept.of_repetition(case, repetition.number).is_empty:
             return False
+        if case.past_of(repetition.number) is not case.past:
+            return False
         if self._placement != "auto":
             return self._placement == "workers"
-        if case.keeps_solves and not case.learns:
-            return False  # all its solves would come back at once, and they may be millions
+        if case.keeps_solves and (case.model.has_solver or not case.learns):
+            return False  # all its solves would come back at once, and they may be millions, or have long outputs
         # In one process nothing is gained by it, and a driver can stop and resume.
         return self._pool.is_remote and self._finest_pace(case.model) < _CHEAP_SOLVE and self._can_send(case)
 

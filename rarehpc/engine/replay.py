@@ -12,6 +12,7 @@ from rarehpc.engine.solving import Solved, as_asked, g_of
 from rarehpc.estimators.protocol import Past, Request, Solves
 from rarehpc.job.cases import Case
 from rarehpc.model.columns import InputColumns
+from rarehpc.model.outputs import Outputs, stack_outputs
 from rarehpc.model.portable import Model
 from rarehpc.model.system import stack_components
 from rarehpc.store.solves import (
@@ -44,6 +45,7 @@ SetAside = dict[str, dict[str, dict[str, int]]]
 class _Span:
     """Where a chunk has rows of one repetition."""
 
+    solves: CaseSolves
     table: Table
     chunk: int
     requests: range
@@ -91,10 +93,13 @@ class KeptSolves:
             columns = [*columns[: len(HEAD) + shape.dim], *(f"dg/du[{index}]" for index in range(shape.dim))]
         else:
             first[:, G] = g_of(solved.answers, shape)
-            last = solved.answers if solved.answers.shape[1] > 1 else solved.answers[:, :0]
+            if shape.limits is not None:  # always as many, since the outputs follow
+                last = np.broadcast_to(solved.answers, (count, len(shape.limits.names)))
+            else:
+                last = solved.answers if solved.answers.shape[1] > 1 else solved.answers[:, :0]
             columns = [*columns, *component_columns(last.shape[1])]
         rows = np.hstack([first, points, solved.inputs, last])
-        self._writer.add(self._places[case.key], request.gradient, columns, rows, solved.errors)
+        self._writer.add(self._places[case.key], request.gradient, columns, rows, solved.errors, solved.outputs)
 
     def _spans(self, case: Case, key: str, number: int, of_gradients: bool) -> list[_Span]:
         """A gradient without a value is always asked for again."""
@@ -102,17 +107,17 @@ class KeptSolves:
         if solves is None:
             return []
         set_aside = math.inf if of_gradients else rows_set_aside(self._set_aside, case, number, key)
-        spans = self._index(solves.gradients if of_gradients else solves.values).get(number, [])
+        spans = self._index(solves, solves.gradients if of_gradients else solves.values).get(number, [])
         return [replace(span, set_aside=set_aside) for span in spans]
 
-    def _make_index(self, table: Table) -> dict[int, list[_Span]]:
+    def _make_index(self, solves: CaseSolves, table: Table) -> dict[int, list[_Span]]:
         index: dict[int, list[_Span]] = {}
         for chunk in range(table.chunk_count):
             heads = self.chunk(table, chunk)[:, : REQUEST + 1].astype(int)
             heads = heads[heads[:, REPETITION].argsort(kind="stable")]
             for rows in np.split(heads, np.flatnonzero(np.diff(heads[:, REPETITION])) + 1):
                 requests = range(rows[:, REQUEST].min(), rows[:, REQUEST].max() + 1)
-                span = _Span(table, chunk, requests, int(rows[:, ATTEMPT].max()))
+                span = _Span(solves, table, chunk, requests, int(rows[:, ATTEMPT].max()))
                 index.setdefault(int(rows[0, REPETITION]), []).append(span)
         return index
 
@@ -147,12 +152,12 @@ class RepetitionSolves:
         return not (self._values or self._gradients)
 
     def past(self) -> Past:
-        case = self._case
+        past = self._case.past_of(self._number)
         if not self.attempt:
-            return case.past
+            return past
         has_it = [any(span.last_attempt == self.attempt for span in spans) for spans in self._spans_by_case]
-        goals = case.past.goals[has_it.index(True) :] if any(has_it) else ()  # those that this attempt has had
-        return Past(goals, case.past.known, tuple(self._paid()), case.past.warnings)
+        goals = past.goals[has_it.index(True) :] if any(has_it) else ()  # those that this attempt has had
+        return replace(past, goals=goals, paid=tuple(self._paid()))
 
     def begin_attempt(self) -> None:
         self.attempt, self.has_diverged, self._outage_from = self.attempt + 1, False, math.inf
@@ -165,7 +170,7 @@ class RepetitionSolves:
         for span in self._gradients if request.gradient else self._values:
             if number not in span.requests:
                 continue
-            rows = self._rows(span, range(self.attempt, self.attempt + 1), number)
+            rows, numbers = self._rows(span, range(self.attempt, self.attempt + 1), number)
             places = rows[:, ROW].astype(np.intp)
             gaps = np.abs(rows[:, len(HEAD) : len(HEAD) + dim] - request.points[np.minimum(places, count - 1)])
             is_same = (places < count) & (rows[:, LEVEL] == request.level) & (gaps <= _SAME_POINT).all(axis=1)
@@ -174,34 +179,47 @@ class RepetitionSolves:
             if not request.tolerant:
                 is_same &= ~np.isnan(answers).all(axis=1)
             if is_same.any():
-                values = as_asked(answers[is_same], request, shape)
+                outputs = self._outputs(span, rows[is_same], numbers[is_same]) if request.outputs else {}
+                values = as_asked(answers[is_same], outputs, request, self._case.model.problem)
                 yield Recalled(places[is_same], values, float(rows[is_same, SECONDS].sum()))
 
-    def _rows(self, span: _Span, attempts: range, request: int | None = None, set_aside: bool = False) -> Floats:
+    def _rows(
+        self, span: _Span, attempts: range, request: int | None = None, set_aside: bool = False
+    ) -> tuple[Floats, Indices]:
+        """With their numbers in the table."""
         rows = self._kept.chunk(span.table, span.chunk)
-        is_early = span.table.first_row(span.chunk) + np.arange(len(rows)) < span.set_aside
+        numbers = span.table.first_row(span.chunk) + np.arange(len(rows))
         is_wanted = (rows[:, REPETITION] == self._number) & np.isin(rows[:, ATTEMPT], attempts)
-        is_wanted &= (is_early & ~np.isnan(rows[:, ERROR])) == set_aside
-        return rows[is_wanted if request is None else is_wanted & (rows[:, REQUEST] == request)]
+        is_wanted &= ((numbers < span.set_aside) & ~np.isnan(rows[:, ERROR])) == set_aside
+        if request is not None:
+            is_wanted &= rows[:, REQUEST] == request
+        return rows[is_wanted], numbers[is_wanted]
+
+    def _outputs(self, span: _Span, rows: Floats, numbers: Indices) -> Outputs:
+        """Those that the limits use."""
+        limits = self._case.model.shape.limits
+        return {} if limits is None else span.solves.outputs_at(limits.outputs, rows, numbers)
 
     def _first_set_aside(self) -> float:
         """The number of the first request of this attempt that has such a solve."""
         attempt = range(self.attempt, self.attempt + 1)
-        blocks = (self._rows(span, attempt, set_aside=True) for span in self._values if span.set_aside)
+        blocks = (self._rows(span, attempt, set_aside=True)[0] for span in self._values if span.set_aside)
         return min((rows[:, REQUEST].min() for rows in blocks if len(rows)), default=math.inf)
 
     def _paid(self) -> Iterator[Solves]:
-        blocks = [(self._rows(span, range(self.attempt)), span) for span in self._values]
+        blocks = [(span, *self._rows(span, range(self.attempt))) for span in self._values]
         if not blocks:
             return
-        components = stack_components([components_of(rows, span.table) for rows, span in blocks])
-        heads = np.concatenate([rows[:, : len(HEAD) + self._case.model.shape.dim] for rows, _ in blocks])
+        components = stack_components([components_of(rows, span.table) for span, rows, _ in blocks])
+        outputs = stack_outputs([self._outputs(*block) for block in blocks], [len(rows) for _, rows, _ in blocks])
+        heads = np.concatenate([rows[:, : len(HEAD) + self._case.model.shape.dim] for _, rows, _ in blocks])
         # Of a solve that had no value and was tried again, only the last try.
         _, from_end = np.unique(heads[::-1, [ATTEMPT, REQUEST, ROW]], axis=0, return_index=True)
-        heads, components = heads[::-1][from_end], components[::-1][from_end]
+        last_tries = len(heads) - 1 - from_end
         for level, dim in enumerate(self._case.model.shape.dims):
-            if (is_on_level := heads[:, LEVEL] == level).any():
-                yield Solves(heads[is_on_level, len(HEAD) : len(HEAD) + dim], level, components[is_on_level])
+            if len(rows := last_tries[heads[last_tries, LEVEL] == level]):
+                own = {name: values[rows] for name, values in outputs.items()}
+                yield Solves(heads[rows, len(HEAD) : len(HEAD) + dim], level, components[rows], outputs=own)
 
 
 def rows_set_aside(set_aside: SetAside, case: Case, number: int, key: str) -> int:
@@ -211,9 +229,9 @@ def rows_set_aside(set_aside: SetAside, case: Case, number: int, key: str) -> in
 
 def components_of(rows: Floats, table: Table) -> Floats:
     """A solve that failed as a whole has only g, which then stands for each component."""
-    if not is_component(table.columns[-1]):
+    components = rows[:, [place for place, name in enumerate(table.columns) if is_component(name)]]
+    if not components.shape[1]:
         return rows[:, [G]]
-    components = rows[:, table.columns.index(component_columns(1)[0]) :]
     return np.where(np.isnan(components).all(axis=1, keepdims=True), rows[:, [G]], components)
 
 

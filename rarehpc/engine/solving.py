@@ -1,7 +1,7 @@
-"""Solves that are to be kept: with their inputs, components, seconds and errors."""
+"""Solves that are to be kept: with their inputs, components, outputs, seconds and errors."""
 
 import time
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,10 +9,12 @@ from numpy.typing import NDArray
 from rarehpc.arrays import Floats
 from rarehpc.connectors.breakdown_reasons import collecting_reasons
 from rarehpc.errors import ModelError
-from rarehpc.estimators.answers import answer
+from rarehpc.estimators.answers import answer, answer_from
 from rarehpc.estimators.protocol import Request
+from rarehpc.model.attempts import Attempt
 from rarehpc.model.columns import InputColumns
-from rarehpc.model.problem import Problem, Shape, attempt, shape_of
+from rarehpc.model.outputs import Outputs, stack_outputs
+from rarehpc.model.problem import Problem, Shape, attempt, shape_of, solve
 from rarehpc.model.system import stack_components
 
 _NO_NUMBER = "g gave no finite number."
@@ -25,13 +27,15 @@ class Solved:
     seconds: Floats
     errors: dict[int, str]  # by row
     is_fatal: NDArray[np.bool_]  # whether the row's error ends the run
+    outputs: Outputs = field(default_factory=dict)  # all that the solver gave
 
     def __len__(self) -> int:
         return len(self.answers)
 
     def __getitem__(self, rows: slice) -> "Solved":
         errors = {row - rows.start: text for row, text in self.errors.items() if rows.start <= row < rows.stop}
-        return Solved(self.answers[rows], self.inputs[rows], self.seconds[rows], errors, self.is_fatal[rows])
+        outputs = {name: values[rows] for name, values in self.outputs.items()}
+        return Solved(self.answers[rows], self.inputs[rows], self.seconds[rows], errors, self.is_fatal[rows], outputs)
 
     @property
     def fatal_error(self) -> ModelError | None:
@@ -58,11 +62,12 @@ def solve_to_keep(problem: Problem, request: Request) -> Solved:
         seconds=np.concatenate([part.seconds for part in parts]),
         errors={place + row: text for place, part in enumerate(parts) for row, text in part.errors.items()},
         is_fatal=np.concatenate([part.is_fatal for part in parts]),
+        outputs=stack_outputs([part.outputs for part in parts], list(map(len, parts))),
     )
 
 
-def as_asked(answers: Floats, request: Request, shape: Shape) -> Floats:
-    return answers if request.gradient or request.components else g_of(answers, shape)
+def as_asked(answers: Floats, outputs: Outputs, request: Request, problem: Problem) -> Floats:
+    return answers if request.gradient else answer_from(problem, request, Attempt(answers, outputs=outputs))
 
 
 def g_of(components: Floats, shape: Shape) -> Floats:
@@ -78,21 +83,22 @@ def _solve(problem: Problem, request: Request) -> Solved:
     strict = replace(request, tolerant=False, components=not request.gradient)
     count, start = len(request.points), time.perf_counter()
     reasons: dict[int, str] = {}
+    outputs: Outputs = {}
     is_fatal = False
     with collecting_reasons() as told, np.errstate(all="ignore" if request.tolerant and request.gradient else None):
         try:
-            if _is_attempt(request):
-                tried = attempt(problem, request.points, request.level)
-                answers, reasons = tried.components, tried.errors
-            else:
+            if request.gradient:
                 answers = answer(problem, strict)
+            else:
+                tried = (attempt if request.tolerant else solve)(problem, request.points, request.level)
+                answers, reasons, outputs = tried.components, tried.errors, tried.outputs
         except ModelError as error:
             answers, reasons = np.full(strict.answer_shape, np.nan), dict.fromkeys(range(count), str(error))
             is_fatal = not (request.tolerant and request.gradient)
     seconds = np.full(count, (time.perf_counter() - start) / count)
     failed = np.flatnonzero(~np.isfinite(answers).all(axis=1)).tolist()
     errors = {row: reasons.get(row, told[0] if told else _NO_NUMBER) for row in failed}
-    return Solved(answers, np.empty((count, 0)), seconds, errors, np.full(count, is_fatal))
+    return Solved(answers, np.empty((count, 0)), seconds, errors, np.full(count, is_fatal), outputs)
 
 
 def _physical(problem: Problem, points: Floats, level: int) -> Floats:

@@ -46,9 +46,10 @@ class Solve:
     tolerant: bool = False
     components: bool = False
     keeps: bool = False
+    outputs: bool = False
 
     def __call__(self, problem: Problem, points: np.ndarray) -> Any:
-        request = Request(points, self.level, self.gradient, self.tolerant, self.components)
+        request = Request(points, self.level, self.gradient, self.tolerant, self.components, self.outputs)
         return solve_to_keep(problem, request) if self.keeps else answer(problem, request)
 
 
@@ -103,7 +104,7 @@ def _finish_keeping(run: Run, problem: Problem, solves: list[tuple[Request, Solv
         solves.append((replace(request, points=request.points.copy()), solved))
         if solved.fatal_error:
             raise solved.fatal_error
-        run.advance(as_asked(solved.answers, request, shape_of(problem)).copy())
+        run.advance(as_asked(solved.answers, solved.outputs, request, problem).copy())
 
 
 Work = Solve | Repeat | ShippedRepeat

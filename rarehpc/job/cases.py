@@ -29,6 +29,8 @@ if TYPE_CHECKING:
 
 MOST_CASES = 10_000
 METHOD_DIGEST = "method_digest"  # the label that tells the editions of a user's own method apart
+EDITION = "problem_edition"  # the label with its number
+EDITION_LABELS = ("limits_", "inputs_", "units_", "problem_")  # how those start
 _MOST_LABELS_OF_A_TABLE = 100
 _GOAL_OPTIONS = ("max_calls", "rel_error")
 _TAKEN_NAMES = {
@@ -56,22 +58,34 @@ class Earlier:
 
 @dataclass(frozen=True, eq=False)
 class Inherited:
-    """The solves of other cases of the store that a question learns from, and how many rows each had then."""
+    """The solves of other cases of the store that a run learns from, and how many rows each had then."""
 
     rows: tuple[tuple[str, int], ...] = ()
     solves: tuple[Solves, ...] = ()
+    left_out: tuple[str, ...] = ()  # for each reason, words such as "12 of another solver"
+
+
+@dataclass(frozen=True, eq=False)
+class Edition:
+    """Which problem with limits a case is of, among those of a store that have the same options."""
+
+    number: int
+    solvers: tuple[str, ...]  # what the store knows that of each level by
+    labels: dict[str, Any]  # its limits, inputs and so on, in words
+    telling: tuple[str, ...]  # the labels that tell it from the others
 
 
 @dataclass(frozen=True, eq=False)
 class Case:
     model: Model
     method: Method
-    keep_solves: bool | None = None  # by default, if it learns
+    keep_solves: bool | None = None
     known: "Known | None" = None
     seed: int | None = None  # of a single estimate; a study's cases have the seed of their store
     earlier: tuple[Earlier, ...] = ()  # oldest first
     inherited: Inherited = Inherited()
     method_digest: str | None = None  # of its code, if a user has added the method
+    edition: Edition | None = None  # once a store has told
 
     @property
     def origin(self) -> Origin:
@@ -83,7 +97,15 @@ class Case:
 
     @property
     def keeps_solves(self) -> bool:
-        return self.learns if self.keep_solves is None else self.keep_solves
+        if self.keep_solves is not None:
+            return self.keep_solves
+        # A solver that takes many points at once is likely cheap, and may be asked for millions.
+        is_costly = self.model.has_solver and not getattr(self.model.plain.levels[-1].g, "vectorized", False)
+        return self.learns or is_costly
+
+    @property
+    def solves_nothing(self) -> bool:
+        return self.method.options.max_calls == 0
 
     @property
     def goal(self) -> dict[str, Any]:
@@ -95,9 +117,16 @@ class Case:
         goals = tuple(self.method.options.model_copy(update=earlier.goal) for earlier in self.earlier)
         if isinstance(self.method.options, AutoOptions):  # a smaller budget must not change the default of `learn`
             goals = tuple(goal.model_copy(update={"learn": self.learns}) for goal in goals)
+        inherited = () if self.edition else self.inherited.solves
         if self.known is None:
-            return Past(goals, self.inherited.solves)
-        return Past(goals, (*self.known.solves, *self.inherited.solves), warnings=self.known.warnings)
+            return Past(goals, inherited)
+        return Past(goals, (*self.known.solves, *inherited), warnings=self.known.warnings)
+
+    def past_of(self, repetition: int) -> Past:
+        """Only the first learns from its solver's other solves, so that any that are added later are independent."""
+        if repetition or not (self.edition and self.inherited.solves):
+            return self.past
+        return replace(self.past, known=(*self.past.known, *self.inherited.solves))
 
     @property
     def is_question(self) -> bool:
@@ -106,7 +135,12 @@ class Case:
     @property
     def setting(self) -> str:
         """What it shares with all cases of the same problem and problem's options."""
-        return _digest_of([self.origin.recipe.name, self.problem_options])
+        return _digest_of([self._problem_key, self.problem_options])
+
+    @property
+    def _problem_key(self) -> str | int:
+        """An edition is the same under any name of its file."""
+        return self.origin.recipe.name if self.edition is None else self.edition.number
 
     @property
     def problem_options(self) -> dict[str, Any]:
@@ -177,7 +211,7 @@ class Case:
 
     def _digest(self, method: dict[str, Any]) -> str:
         # Tables within an option keep their order: that of a formula's inputs says which variable is which.
-        return _digest_of([self.origin.recipe.name, _changed(self.origin.settings), self.method.name, method])
+        return _digest_of([self._problem_key, self.problem_options, self.method.name, method])
 
     def record(self, repetitions: int) -> CaseRecord:
         recipe, settings = self.origin.recipe, self.origin.settings
@@ -196,6 +230,9 @@ class Case:
             *self._further_labels(),
             *options.keys() & {METHOD_DIGEST},
         ]
+        if self.edition is not None:
+            options |= {_label(name): value for name, value in self.edition.labels.items()}
+            given += map(_label, self.edition.telling)
         reference = None if self.is_question else self.model.problem.reference
         return CaseRecord(
             key=self.key,

@@ -2,10 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from rarehpc.arrays import Floats, Indices
+from rarehpc.inputs.conditional import Conditional
 from rarehpc.inputs.inputs import NamedInputs
 from rarehpc.inputs.marginals import Marginal
 from rarehpc.model.columns import InputColumns
@@ -54,6 +56,28 @@ class Locator:
         scores = np.hstack(list(self._problem.input_scores(np.nan_to_num(points)).values()))
         is_far = (np.abs(scores) > _IMPLAUSIBLE) | (culprits[:, None] == np.arange(given.shape[1]))
         return Located(points, culprits, is_far)
+
+    def locate_for_solver(self, given: Floats, is_free: np.ndarray) -> Located:
+        """The free columns are those that no solver sees. They get their medians where they are NaN or do not fit."""
+        located = self.locate(self._completed(given, is_free))
+        if (is_outside := located.culprits >= 0).any() and is_free.any():
+            again = self.locate(self._completed(np.where(is_free, np.nan, given[is_outside]), is_free))
+            located.points[is_outside], located.culprits[is_outside] = again.points, again.culprits
+            located.is_far[is_outside] = again.is_far
+        return located
+
+    def _completed(self, given: Floats, is_free: np.ndarray) -> Floats:
+        is_blank = np.isnan(given) & is_free
+        completed = np.where(is_blank, self._medians, given)
+        for column in np.flatnonzero(is_blank.any(axis=0)):
+            if self._named and isinstance(self._named.parts.get(name := self._names[column]), Conditional):
+                medians = self._in_blocks(partial(self._conditional_medians, self._named, name), completed)
+                completed[is_blank[:, column], column] = medians[is_blank[:, column]]
+        return completed
+
+    def _conditional_medians(self, inputs: NamedInputs, name: str, given: Floats) -> Floats:
+        with np.errstate(all="ignore"):
+            return inputs._conditional[name](np.zeros(len(given)), self._physical(given))
 
     def usual_range(self, column: int) -> tuple[float, float]:
         """About 95 % of an input's values lie in it."""

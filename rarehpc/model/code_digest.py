@@ -1,5 +1,6 @@
 """A digest of a user's own method or surrogate, so that an edit of it makes a new case."""
 
+import contextlib
 import dis
 import functools
 import hashlib
@@ -15,7 +16,8 @@ from typing import Any
 
 import numpy as np
 
-_DEEPEST = 40
+DEEPEST = 40
+PLAIN_VALUES = (type(None), str, bytes, Number, Enum, PurePath, range, slice, np.generic)
 
 
 def code_digest(things: list[Any], home: Any = None, with_state: bool = False) -> str:
@@ -23,14 +25,14 @@ def code_digest(things: list[Any], home: Any = None, with_state: bool = False) -
 
     `with_state` adds the public attributes of libraries' objects, for settings that are kept there.
     """
-    walk = _Walk("" if home is None else _package_of(home), with_state)
+    walk = Walk("" if home is None else package_of(home), with_state)
     digest = hashlib.sha256()
     for piece in walk.pieces(things, 0):
         digest.update(piece.encode(errors="replace") + b"\0")
     return digest.hexdigest()[:8]
 
 
-class _Walk:
+class Walk:
     """Through a function, and the functions and values that it can reach. A library's are known by their names.
 
     It reads the compiled code, which is what runs: a notebook has no file, and a file may have been edited since.
@@ -42,15 +44,15 @@ class _Walk:
 
     def pieces(self, thing: Any, depth: int, names: tuple[str, ...] = ()) -> Iterator[str]:
         """`names` are those in the code that uses `thing`. Of a module, only they count."""
-        if thing is None or isinstance(thing, str | bytes | Number | Enum | PurePath | range | slice | np.generic):
+        if isinstance(thing, PLAIN_VALUES):
             yield repr(thing)
         elif isinstance(thing, np.ndarray) and thing.dtype != object:
             yield f"{thing.shape} {hashlib.sha256(thing.tobytes()).hexdigest()}"
         elif isinstance(thing, set | frozenset):
             yield from sorted("".join(self.pieces(member, depth + 1)) for member in thing)
-        elif depth < _DEEPEST and self._is_new(thing, names):
+        elif depth < DEEPEST and self._is_new(thing, names):
             yield type(thing).__name__
-            inner_names = _names(thing.__code__) if isinstance(thing, FunctionType) else names
+            inner_names = names_of(thing.__code__) if isinstance(thing, FunctionType) else names
             for member in self._members(thing, names):
                 yield from self.pieces(member, depth + 1, inner_names)
 
@@ -81,8 +83,8 @@ class _Walk:
             known = [getattr(thing, name, None) for name in ("__name__", "__wrapped__", "args", "kwds")]
             return [*known, _public_state(thing)] if self._with_state else known
         if isinstance(thing, FunctionType):
-            used = {name: thing.__globals__[name] for name in _globals(thing.__code__) if name in thing.__globals__}
-            return [thing.__code__, thing.__defaults__, thing.__kwdefaults__, used, *_enclosed(thing)]
+            used = {name: thing.__globals__[name] for name in globals_of(thing.__code__) if name in thing.__globals__}
+            return [thing.__code__, thing.__defaults__, thing.__kwdefaults__, used, *enclosed(thing).values()]
         if isinstance(thing, ModuleType):
             return [{name: vars(thing)[name] for name in names if name in vars(thing)}]
         if isinstance(thing, type):
@@ -92,7 +94,7 @@ class _Walk:
         return [type(thing), getattr(thing, "__dict__", None)]
 
     def _is_own(self, thing: Any) -> bool:
-        package = _package_of(thing)
+        package = package_of(thing)
         if package == "rarehpc" or package in sys.stdlib_module_names - {"__main__"}:
             return type(thing).__name__ == "SimpleNamespace"
         path = getattr(sys.modules.get(package), "__file__", None) or ""
@@ -114,7 +116,7 @@ def _public_state(thing: Any) -> dict[str, Any]:
     return {name: value for name, value in getattr(thing, "__dict__", {}).items() if not name.startswith("_")}
 
 
-def _package_of(thing: Any) -> str:
+def package_of(thing: Any) -> str:
     if isinstance(thing, FunctionType):  # a decorator may have copied another's __module__
         module = thing.__globals__.get("__name__", "")
     elif isinstance(thing, ModuleType):
@@ -124,19 +126,19 @@ def _package_of(thing: Any) -> str:
     return str(module).partition(".")[0]
 
 
-def _globals(code: CodeType) -> list[str]:
-    inner = [name for constant in code.co_consts if isinstance(constant, CodeType) for name in _globals(constant)]
+def globals_of(code: CodeType) -> list[str]:
+    inner = [name for constant in code.co_consts if isinstance(constant, CodeType) for name in globals_of(constant)]
     return [step.argval for step in dis.get_instructions(code) if step.opname in ("LOAD_GLOBAL", "LOAD_NAME")] + inner
 
 
-def _names(code: CodeType) -> tuple[str, ...]:
-    inner = [name for constant in code.co_consts if isinstance(constant, CodeType) for name in _names(constant)]
+def names_of(code: CodeType) -> tuple[str, ...]:
+    inner = [name for constant in code.co_consts if isinstance(constant, CodeType) for name in names_of(constant)]
     return tuple(dict.fromkeys([*code.co_names, *inner]))
 
 
-def _enclosed(function: FunctionType) -> Iterator[Any]:
-    for cell in function.__closure__ or ():
-        try:
-            yield cell.cell_contents
-        except ValueError:  # it has no value yet
-            continue
+def enclosed(function: FunctionType) -> dict[str, Any]:
+    found = {}
+    for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
+        with contextlib.suppress(ValueError):  # it has no value yet
+            found[name] = cell.cell_contents
+    return found

@@ -1,5 +1,6 @@
 """A problem's inputs as the columns of a table of solves."""
 
+from collections.abc import Collection
 from functools import cached_property
 
 import numpy as np
@@ -7,7 +8,8 @@ import numpy as np
 from rarehpc.arrays import Floats
 from rarehpc.inputs.inputs import StandardInputs
 from rarehpc.inputs.variation import VariedInputs
-from rarehpc.model.problem import Problem
+from rarehpc.model.outputs import Outputs
+from rarehpc.model.problem import Problem, limits_of
 
 _NUMBERS_AT_ONCE = 2**22
 
@@ -49,6 +51,11 @@ class InputColumns:
         random = set(self.owners)
         return [name for name in self.scalars if name not in random]
 
+    def are_owned_by(self, names: Collection[str]) -> np.ndarray:
+        """For each column of u, whether it belongs to one of these inputs."""
+        counts = {name: scores.shape[1] for name, scores in self._finest.scores(np.zeros((1, self._dim))).items()}
+        return np.repeat([name in names for name in counts], list(counts.values()))
+
     def physical(self, u: Floats, level: int) -> Floats:
         """The `stored` columns that a level sees at the rows of `u`."""
         inputs, columns = self._levels[level], list(self._scalars_of(level).values())
@@ -65,3 +72,14 @@ class InputColumns:
         if isinstance(inputs, StandardInputs):
             return {}
         return {name: column for name, column in inputs.columns.items() if not isinstance(column, slice)}
+
+
+def margins_at(problem: Problem, u: Floats, level: int, outputs: Outputs) -> Floats:
+    """A column for each limit, from outputs that are known. A row of physical inputs may be long, so few are held."""
+    limits, inputs = limits_of(problem, level), problem._evaluators[level].inputs
+    assert limits is not None
+    size = max(_NUMBERS_AT_ONCE // inputs.width, 1)
+    blocks = [np.empty((0, len(limits.names)))]
+    for rows in (slice(start, start + size) for start in range(0, len(u), size)):
+        blocks.append(limits.components(inputs.to_physical(u[rows]), {name: outputs[name][rows] for name in outputs}))
+    return np.concatenate(blocks)

@@ -11,7 +11,7 @@ import numpy as np
 from rarehpc.errors import InputError, describe
 from rarehpc.inputs.variation import Variation, VariedInputs
 from rarehpc.model.loading import Origin, Recipe, build, origin_of
-from rarehpc.model.problem import Problem, inputs_of, shape_of
+from rarehpc.model.problem import Problem, inputs_of, shape_of, solvers_of
 from rarehpc.model.sources import digest_of, file_digest
 from rarehpc.model.varying import varied
 from rarehpc.validation import Settings
@@ -41,6 +41,11 @@ class Model:
         inputs = inputs_of(self.problem)
         assert isinstance(inputs, VariedInputs)
         return inputs.own_value
+
+    @property
+    def has_solver(self) -> bool:
+        """One that gives named outputs, for limits."""
+        return self.shape.limits is not None and solvers_of(self.plain)[-1] is not None
 
     @property
     def has_file(self) -> bool:

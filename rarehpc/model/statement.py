@@ -1,7 +1,8 @@
 """A problem's *statement*: all that its probability depends on besides the solver.
 
-That is the inputs and their dependence, formulas, the system, the levels, and what a solve without a value means. A
-store records it with each case, as plain data. The solver is known apart from it, by digests of its code and files.
+That is the inputs and their dependence, formulas, limits, the system, the levels, and what a solve without a value
+means. A store records it with each case, as plain data. The solver is known apart from it, by digests of
+its code and files.
 """
 
 from collections.abc import Iterator
@@ -10,8 +11,9 @@ from typing import Any
 
 from rarehpc.connectors.formula import Formula
 from rarehpc.inputs.inputs import NamedInputs
+from rarehpc.model.fingerprint import fingerprint
 from rarehpc.model.input_record import input_changes, part_changes, record_inputs, record_part, shortened
-from rarehpc.model.problem import Problem, inputs_of, shape_of
+from rarehpc.model.problem import Problem, inputs_of, limits_of, shape_of
 from rarehpc.model.rounding import read_alike
 
 Statement = dict[str, Any]
@@ -34,7 +36,27 @@ def statement_of(problem: Problem) -> Statement:
         "inputs": record_inputs(inputs_of(problem)),
         "system": None if system is None else canonical_rule(system.rule),
         "levels": [_level(problem, number) for number in range(len(problem.levels))],
+    } | (_of_limits(problem) if problem.limits else {})
+
+
+def _of_limits(problem: Problem) -> Statement:
+    limits = {name: _in_words(limit) for name, limit in problem.limits.items()}
+    gradients = [level.gradient or getattr(level.g, "gradient", None) for level in problem.levels]
+    return {
+        "limits": limits,
+        "units": problem.units,
+        "gradients": [gradient and _in_words(gradient) for gradient in gradients],
+        "solver_inputs": [solver_inputs_of(problem, level) for level in range(len(problem.levels))],
     }
+
+
+def solver_inputs_of(problem: Problem, level: int) -> list[str]:
+    limits = limits_of(problem, level)
+    return [] if limits is None else sorted(limits.solver_inputs)
+
+
+def _in_words(limit: Any) -> str:
+    return " ".join(limit.split()) if isinstance(limit, str) else f"function {fingerprint({'it': limit}).digest[:8]}"
 
 
 def canonical_rule(rule: Any) -> Any:
@@ -61,6 +83,12 @@ def _changes(old: Statement, new: Statement) -> list[str]:
     changes = input_changes(old["inputs"], new["inputs"])
     if old["system"] != new["system"]:
         changes.append(setting_change("system", old["system"], new["system"]))
+    limits = [" ".join(map(": ".join, one.get("limits", {}).items())) for one in (old, new)]
+    if not read_alike(limits[0], limits[1]):
+        changes.append(setting_change("limits", *limits))
+    for name in "units", "gradients", "solver_inputs", "solvers":
+        if old.get(name) != new.get(name):
+            changes.append(setting_change(name, old.get(name), new.get(name)))
     if len(old["levels"]) != len(new["levels"]):
         return [*changes, setting_change("The number of levels", len(old["levels"]), len(new["levels"]))]
     dims = [[level["dim"] for level in one["levels"]] for one in (old, new)]

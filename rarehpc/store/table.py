@@ -62,7 +62,7 @@ class Table:
                 dimension_names=self._dims,
                 chunk_key_encoding=FLAT_KEYS,
             )
-        _append(self._array, widened(rows, width))
+        write_from(self._array, len(self), widened(rows, width))
 
 
 class Texts:
@@ -88,7 +88,8 @@ class Texts:
                 dimension_names=[self._dim],
                 chunk_key_encoding=FLAT_KEYS,
             )
-        _append(self._array, np.array([text.encode(errors="replace").decode() for text in texts], dtype=object))
+        valid = [text.encode(errors="replace").decode() for text in texts]
+        write_from(self._array, len(self), np.array(valid, dtype=object))
 
 
 def widened(rows: Floats, width: int) -> Floats:
@@ -97,9 +98,9 @@ def widened(rows: Floats, width: int) -> Floats:
     return np.pad(rows, [(0, 0), (0, width - rows.shape[1])], constant_values=math.nan)
 
 
-def _append(array: Any, rows: np.ndarray) -> None:
+def write_from(array: Any, start: int, rows: np.ndarray) -> None:
     """The data goes to disk beyond the array's end, and only then does one write of its shape show it."""
-    shape = (array.shape[0] + len(rows), *rows.shape[1:])
+    shape = (start + len(rows), *rows.shape[1:])
     longer: Any = zarr.Array(zarr.AsyncArray(array.metadata.update_shape(shape), array.store_path))
-    longer[array.shape[0] :] = rows
+    longer[start:] = rows
     array.resize(shape)

@@ -14,14 +14,17 @@ import numpy as np
 from rarehpc.job.cases import METHOD_DIGEST, Case, Earlier
 from rarehpc.store.layout import Manifest
 from rarehpc.store.reading import open_for_reading, read_variable
-from rarehpc.store.solves import REPETITION, read_notes, read_solves
+from rarehpc.store.solves import REPETITION, read_notes
+from rarehpc.study.contents import Contents
 from rarehpc.study.inheritance import inherited
+from rarehpc.study.solver_solves import inherited_from_solver
 
 
 def continuing(cases: list[Case], stored: Manifest, store: Path, repetitions: int) -> list[Case]:
     """Each with its `earlier` cases. Those of one job stay independent: no two go on from the same run.
 
-    A question that is asked once also learns from the other cases' solves. Repetitions would not be independent then.
+    A question that is asked once also learns from the other cases' solves, as does any run on a solver with limits.
+    Repetitions would not be independent then.
     """
     in_store = _StoredCases(stored, store)
     found = [in_store.as_stored(case) for case in cases]
@@ -38,6 +41,8 @@ def note_of(case: Case) -> dict[str, Any]:
     earlier = [asdict(one) for one in case.earlier]
     note = {"family": case.family, "learns": case.learns, "goal": case.goal, "earlier": earlier}
     variation = case.model.variation and asdict(case.model.variation)
+    if case.model.shape.limits is not None:
+        note["limits"] = list(case.model.shape.limits.names)
     return note | {"setting": case.setting, "variation": variation, "inherits": list(map(list, case.inherited.rows))}
 
 
@@ -48,7 +53,8 @@ class _StoredCases:
         self._notes = {
             key: note for key, note in read_notes(self._root).get("cases", {}).items() if key in self._places
         }
-        self._solves = read_solves(self._root)
+        self._contents = Contents(store)
+        self._solves = self._contents.solves
         self._families = defaultdict(list)  # the newest first
         for key in sorted(self._notes, key=self._places.__getitem__, reverse=True):
             self._families[self._notes[key]["family"]].append(key)
@@ -61,7 +67,7 @@ class _StoredCases:
 
     def going_on(self, case: Case, taken: set[str]) -> Case:
         """Where `learn` is left to its default, a run that learnt goes on learning, whatever its new budget."""
-        for key in self._families[case.family] if self._families else ():
+        for key in self._families[case.family] if self._families and not case.solves_nothing else ():
             note, earlier = self._notes[key], self._earlier_of(key)
             continued = case.with_learning(True) if note["learns"] else case
             if continued.learns != note["learns"] or (earlier[0].key if earlier else key) in taken:
@@ -71,7 +77,9 @@ class _StoredCases:
         return case
 
     def inheriting(self, case: Case, repetitions: int) -> Case:
-        has_begun = case.keys[0] in self._notes
+        has_begun = case.keys[0] in self._notes and not case.solves_nothing
+        if case.edition is not None:
+            return self._inheriting_from_solver(case, has_begun, repetitions)
         if not (case.is_question and case.learns and case.keeps_solves and (has_begun or repetitions == 1)):
             return case
         files = case.origin.files_digest
@@ -80,7 +88,15 @@ class _StoredCases:
             for place, record in enumerate(self._stored.cases)
             if place in self._solves and (has_begun or record.files == files)
         }
-        return replace(case, inherited=inherited(case, self._notes, solves))
+        return replace(case, inherited=inherited(case, self._notes, solves, has_begun))
+
+    def _inheriting_from_solver(self, case: Case, has_begun: bool, repetitions: int) -> Case:
+        places = [self._places[key] for key in case.keys if key in self._places]
+        has_begun &= not case.keeps_solves or any(self._contents.has_work[places])
+        if not (case.learns and case.model.has_solver and (has_begun or repetitions == 1)):
+            return case
+        rows = self._notes[case.keys[0]]["inherits"] if has_begun else None
+        return replace(case, inherited=inherited_from_solver(case, self._contents, rows))
 
     def _earlier_of(self, key: str) -> tuple[Earlier, ...]:
         return tuple(Earlier(**one) for one in self._notes.get(key, {}).get("earlier", ()))

@@ -1,4 +1,4 @@
-"""The kept solves of a store's other cases, for a curve or a search to learn from."""
+"""The kept solves of a store's other cases, for a curve or a search on a plain g to learn from."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -22,11 +22,10 @@ def variation_in(note: Mapping[str, Any]) -> Variation | None:
     return Variation(**note["variation"]) if note.get("variation") else None
 
 
-def inherited(case: Case, notes: Mapping[str, Any], solves: Mapping[str, CaseSolves]) -> Inherited:
+def inherited(case: Case, notes: Mapping[str, Any], solves: Mapping[str, CaseSolves], has_begun: bool) -> Inherited:
     """Both are by the cases' keys. A run that has begun keeps to the rows it had then, so that it can be replayed."""
-    first = case.keys[0]
-    if first in notes:
-        rows = [(key, count) for key, count in notes[first].get("inherits", ()) if key in solves]
+    if has_begun:
+        rows = [(key, count) for key, count in notes[case.keys[0]].get("inherits", ()) if key in solves]
     else:
         rows = [
             (key, len(solves[key].values))

@@ -9,14 +9,14 @@ import socket
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from importlib.metadata import PackageNotFoundError, version
-from itertools import groupby
+from itertools import compress, groupby
 from typing import Any
 
 import numpy as np
 
 from rarehpc.engine.engine import Repetition
 from rarehpc.errors import InputError
-from rarehpc.job.cases import METHOD_DIGEST
+from rarehpc.job.cases import EDITION, EDITION_LABELS, METHOD_DIGEST
 from rarehpc.job.job import Job
 from rarehpc.model.editions import have_same_g
 from rarehpc.model.portable import NO_FILE
@@ -24,6 +24,7 @@ from rarehpc.model.sources import digest_of
 from rarehpc.store.layout import METHOD_LABELS, CaseRecord, Manifest
 from rarehpc.store.reading import open_for_reading
 from rarehpc.store.solves import read_solves
+from rarehpc.study.contents import cases_with_work
 from rarehpc.study.continuation import continuing
 from rarehpc.study.spot_check import changed_function
 from rarehpc.study.statement_check import Review, review_statements
@@ -57,9 +58,7 @@ def admit(job: Job, stored: Manifest, results: np.ndarray, accept_edits: bool) -
     Whatever would not fit with those rows, or with the kept solves, is refused. `accept_edits` vouches for the solver
     alone.
     """
-    has_work = results.any(axis=1)
-    for place, solves in read_solves(open_for_reading(job.store)).items():
-        has_work[place] = has_work[place] or solves.has_values
+    has_work = cases_with_work(results, read_solves(open_for_reading(job.store)))
     if job.seed != stored.seed and has_work.any():
         raise InputError(
             f"{job.store} was made with seed = {stored.seed}, not {job.seed}. Use that seed to extend it, or give "
@@ -75,7 +74,8 @@ def _merged_manifest(
     manifest = copy.deepcopy(stored)
     manifest.seed = job.seed
     places = {record.key: place for place, record in enumerate(manifest.cases)}
-    in_use = {record.problem: record for record, is_used in zip(stored.cases, has_work, strict=True) if is_used}
+    used = compress(stored.cases, has_work)
+    in_use = {record.problem: record for record in used if EDITION not in record.options}
     for case in job.cases:
         new = case.record(job.repetitions)
         if new.key not in places:
@@ -103,6 +103,8 @@ def _check_unchanged(job: Job, old: CaseRecord, new: CaseRecord, accept_edits: b
     """The options that are `free` may differ, and so may the known solves, a surrogate's name, and a user's method."""
     if old.options.get(METHOD_DIGEST) != new.options.get(METHOD_DIGEST):
         free = [*free, METHOD_LABELS, *new.options.get(METHOD_LABELS, ())]
+    if EDITION in new.options:  # its labels are only words, and its statement has been compared
+        free = [*free, *(name for name in new.options if name.startswith(EDITION_LABELS))]
     for name in old.options.keys() & new.options.keys() - {*free, "known_solves", "surrogate"}:
         if old.options[name] != new.options[name]:
             raise InputError(
@@ -114,12 +116,12 @@ def _check_unchanged(job: Job, old: CaseRecord, new: CaseRecord, accept_edits: b
 
 
 def _has_same_code(old: CaseRecord, new: CaseRecord) -> bool:
-    """A g that has no file is checked by solving."""
-    return new.problem == NO_FILE or have_same_g(new.problem, old.code, new.code)
+    """A g that has no file is checked by solving, and a solver with limits in solver_check.py."""
+    return new.problem == NO_FILE or EDITION in new.options or have_same_g(new.problem, old.code, new.code)
 
 
 def _has_same_solver(old: CaseRecord, new: CaseRecord) -> bool:
-    return _has_same_code(old, new) and old.files == new.files
+    return _has_same_code(old, new) and (old.files == new.files or EDITION in new.options)
 
 
 def _edited(job: Job, old: CaseRecord) -> InputError:
@@ -191,8 +193,3 @@ def _journal_tag(seed: int, record: CaseRecord) -> int:
     """Values are replayed only into the case, seed and code that they came from."""
     text = json.dumps([seed, record.key, record.origin], sort_keys=True)
     return int(hashlib.sha256(text.encode()).hexdigest()[:16], 16)
-
-
-def results_mask(status: np.ndarray, done: np.ndarray) -> np.ndarray:
-    """The rows to keep. One that holds an error is run again."""
-    return done & (status != "error")

@@ -11,9 +11,10 @@ from rarehpc.store.case_texts import STATEMENTS
 from rarehpc.store.reading import open_for_reading
 from rarehpc.store.solves import read_notes, read_solves
 from rarehpc.store.writing import Store
+from rarehpc.study.contents import results_mask
 from rarehpc.study.continuation import note_of
 from rarehpc.study.outages import Outages
-from rarehpc.study.plan import Plan, admit, describe_run, note_run, results_mask
+from rarehpc.study.plan import Plan, admit, describe_run, note_run
 from rarehpc.study.recorder import result_file
 from rarehpc.study.spot_check import checked_function
 
@@ -26,12 +27,15 @@ def prepare(job: Job, store: Store, accept_edits: bool, pool: Callable[[], Pool]
     places = {record.key: place for place, record in enumerate(stored.cases)}
     if job.cases[0].seed is not None and job.cases[0].key in places:
         results[places[job.cases[0].key]] &= result_file(store.path, job.cases[0]).exists()  # its solves bring it back
+    for case in job.cases:
+        if case.solves_nothing and case.key in places:  # the store may have more solves by now
+            results[places[case.key]] = False
     solves, notes = read_solves(root), read_notes(root)
     for place in [place for place in solves if stored.cases[place].origin != manifest.cases[place].origin]:
         store.solves.clear(place)  # none had a value, or the change would have been refused
         del solves[place]
     notes["spots"] = checked_function(job, stored, results, solves, notes, accept_edits, pool)
-    noted = {case.key: note_of(case) for case in job.cases if case.keeps_solves or case.earlier}
+    noted = {case.key: note_of(case) for case in job.cases if case.keeps_solves or case.earlier or case.inherited.rows}
     notes["cases"] = notes.get("cases", {}) | noted
     store.solves.write_notes(notes)
 

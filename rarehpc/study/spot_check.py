@@ -12,13 +12,14 @@ from rarehpc.engine.dispatch import Dispatcher, Order
 from rarehpc.engine.replay import components_of
 from rarehpc.engine.tasks import Solve
 from rarehpc.errors import InputError, ModelError
+from rarehpc.job.cases import EDITION
 from rarehpc.job.job import Job
 from rarehpc.model.portable import NO_FILE, Model
 from rarehpc.store.layout import JOURNAL_FILE, Manifest
 from rarehpc.store.solves import HEAD, LEVEL, CaseSolves, G
 from rarehpc.study.inheritance import variation_in
 
-_TOLERANCE = 1e-6  # of the size of g; a solver's last digits may differ from run to run
+TOLERANCE = 1e-6  # of the size of g; a solver's last digits may differ from run to run
 
 
 @dataclass(frozen=True)
@@ -45,10 +46,11 @@ def checked_function(
     pool: Callable[[], Pool],
 ) -> list[dict[str, Any]] | None:
     """Refuses a changed g. Returns the note from which a store that keeps no solves can tell the next time."""
-    cases, note = [case for case in job.cases if not case.model.has_file], notes.get("spots")
+    cases = [case for case in job.cases if not (case.model.has_file or case.edition or case.solves_nothing)]
+    note = notes.get("spots")
     if not cases:
         return note
-    places = [place for place, record in enumerate(stored.cases) if record.problem == NO_FILE]
+    places = [place for place, one in enumerate(stored.cases) if one.problem == NO_FILE and EDITION not in one.options]
     # A curve's points may have one more variable, so only solves of one kind are used, with the model that made them.
     kept = {place: variation_in(notes["cases"].get(stored.cases[place].key, {})) for place in places if place in solves}
     variation, plain = next(iter(kept.values()), None), cases[0].model.with_variation(None)
@@ -97,7 +99,7 @@ def _check(spots: list[Spot], job: Job, model: Model, pool: Callable[[], Pool]) 
         return
     size = np.max([np.abs(spot.components) for spot in spots], axis=0)
     for spot, now in zip(spots, solve_points([(spot.point, spot.level) for spot in spots], model, pool()), strict=True):
-        if now.shape != spot.components.shape or not (np.abs(now - spot.components) <= _TOLERANCE * size).all():
+        if now.shape != spot.components.shape or not (np.abs(now - spot.components) <= TOLERANCE * size).all():
             before, after = (np.array2string(row.squeeze(), threshold=6) for row in (spot.components, now))
             raise changed_function(job, f"At a point where g was {before}, it is now {after}.")
 
@@ -109,19 +111,25 @@ def _spot(row: Floats, solves: CaseSolves, model: Model) -> Spot:
 
 
 def solve_points(points: list[tuple[Floats, int]], model: Model, pool: Pool, tolerant: bool = False) -> list[Floats]:
+    """A row of components for each."""
+    works = [(point, Solve(level, False, tolerant, components=True)) for point, level in points]
+    return [values[0] for values in solve_each(works, model, pool)]
+
+
+def solve_each(works: list[tuple[Floats, Solve]], model: Model, pool: Pool) -> list[Any]:
     """On the workers, since only they may have the solver."""
     dispatcher = Dispatcher(pool, may_work_here=False)
-    rows: dict[int, Floats] = {}
+    rows: dict[int, Any] = {}
 
     def fail(error: ModelError) -> None:
         raise error
 
-    for number, (point, level) in enumerate(points):
+    for number, (point, work) in enumerate(works):
 
-        def deliver(_: int, values: Floats, __: float, number: int = number) -> None:
-            rows[number] = values[0]
+        def deliver(_: int, values: Any, __: float, number: int = number) -> None:
+            rows[number] = values
 
-        dispatcher.add(Order(model, Solve(level, False, tolerant, components=True), point[None], deliver, fail), 0, 1)
-    while len(rows) < len(points):
+        dispatcher.add(Order(model, work, point[None], deliver, fail), 0, 1)
+    while len(rows) < len(works):
         dispatcher.step(timeout=0.2)
-    return [rows[number] for number in range(len(points))]
+    return [rows[number] for number in range(len(works))]

@@ -50,7 +50,8 @@ class _Reviewer:
         self._compared_files: set[str] = set()
         notes = read_notes(root).get("cases", {})
         in_job = {case.key: case.setting for case in job.cases}
-        without_options = {case.origin.recipe.name: case.setting for case in job.cases if not case.has_options}
+        plain = [case for case in job.cases if case.edition is None]
+        without_options = {case.origin.recipe.name: case.setting for case in plain if not case.has_options}
         self._places: defaultdict[str | None, list[int]] = defaultdict(list)  # by setting, where that is known
         for place, record in enumerate(stored.cases):
             noted = self._recorded.get(place, notes.get(record.key, {})).get("setting")
@@ -60,12 +61,16 @@ class _Reviewer:
         """`cases` are those of one problem with one set of options."""
         case, own_keys = cases[0], {case.key for case in cases}
         model = case.model.with_variation(None)
-        now = {"setting": case.setting, "options": case.problem_options} | statement_of(model.plain)
+        now = statement_of(model.plain) | {"setting": case.setting, "options": case.problem_options}
+        if case.edition is not None:
+            now |= {"edition": case.edition.number, "solvers": list(case.edition.solvers)}
         self.review.to_record |= dict.fromkeys(own_keys, now)
         for place in self._places[case.setting]:
             key = self._stored.cases[place].key
             if not (self._has_work[place] or key in own_keys):
                 continue
+            if case.edition is not None and place not in self._recorded:
+                continue  # it was killed before it began
             found = self._compare(place, now, model)
             if found.changes or found.doubt:
                 if self._has_work[place]:
@@ -77,7 +82,7 @@ class _Reviewer:
                 self.review.to_record.pop(key, None)  # the first record stays, so that small changes cannot add up
             else:
                 self.review.to_record[key] = now
-        if not self._has_work[self._places[case.setting]].any():
+        if case.edition is None and not self._has_work[self._places[case.setting]].any():
             self._compare_with_other_options(case)
 
     def _compare(self, place: int, now: dict[str, Any], model: Model) -> Comparison:
@@ -93,7 +98,8 @@ class _Reviewer:
         self._compared_files.add(recipe.name)
         for place, old in reversed(self._recorded.items()):
             record = self._stored.cases[place]
-            if self._has_work[place] and record.problem == recipe.name and record.code != recipe.digest:
+            is_edited = record.problem == recipe.name and record.code != recipe.digest
+            if self._has_work[place] and is_edited and "edition" not in old:
                 try:
                     problem = build(replace(recipe, options=old["options"]))
                 except InputError:  # it no longer takes those options

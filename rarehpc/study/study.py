@@ -4,9 +4,9 @@ import contextlib
 import math
 import os
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -28,10 +28,12 @@ from rarehpc.store.lock import StoreLock
 from rarehpc.store.reading import open_for_reading, open_results, read_variable
 from rarehpc.store.solves import read_notes, read_solves
 from rarehpc.store.writing import Store, ensure_store
+from rarehpc.study.editions import with_editions
 from rarehpc.study.plan import Plan, as_begun
 from rarehpc.study.preparation import prepare
 from rarehpc.study.progress import Reporter
 from rarehpc.study.recorder import Recorder
+from rarehpc.study.solver_check import SolverCheck
 from rarehpc.study.stopping import Stop, StoppablePool, Stopped
 from rarehpc.study.watch import Watch
 
@@ -82,10 +84,10 @@ def run_study(
     return open_results(path)
 
 
-def run_job(job: Job, accept_edits: bool = False, progress: bool = True, deadline: float = math.inf) -> None:
+def run_job(job: Job, accept_edits: bool = False, progress: bool = True, deadline: float = math.inf) -> Job:
     """`deadline` is the time, on the monotonic clock, at which to stop as for a near walltime."""
     with Reporter(progress) as reporter:
-        run_reported(job, reporter, accept_edits, deadline)
+        return run_reported(job, reporter, accept_edits, deadline)
 
 
 def run_reported(
@@ -99,16 +101,20 @@ def run_reported(
 
         @cache
         def opened() -> Pool:
+            if all(case.solves_nothing for case in job.cases):
+                return StoppablePool(stop.at_once)
             return pool or stack.enter_context(_open_pool(job, Site(path / RUN_GROUP), stop, reporter))
 
         with explaining_disk_errors(job.store):
             ensure_store(path, job.seed)
             lock = stack.enter_context(StoreLock(path))
             store = Store(path)
-            job = as_begun(job, store.manifest)
             # Two solves are not worth starting workers on this machine for.
             is_here = pool is None and job.cluster.kind in ("serial", "local")
             checking_pool = (lambda: StoppablePool(stop.at_once)) if is_here else opened
+            solvers = SolverCheck(job, accept_edits, checking_pool)
+            job = as_begun(with_editions(job, solvers), store.manifest)
+            solvers.record(store.solves)
             plan = prepare(job, store, accept_edits, checking_pool, reporter.advise)
             journal = Journal(path / JOURNAL_FILE, plan)
         _announce(job, store.manifest, plan, reporter)
@@ -117,14 +123,15 @@ def run_reported(
             root = open_for_reading(path)
             kept = KeptSolves(read_solves(root), places, read_notes(root).get("set_aside", {}), store.solves)
             recorder = Recorder(store, lock, journal, plan, job.keep_samples)
-            _Loop(replace(job, store=path), plan, opened(), journal, kept, recorder, reporter).run(stop)
+            loop = _Loop(replace(job, store=path), plan, opened(), journal, kept, recorder, reporter)
+            loop.run(stop, after_first_solves=partial(solvers.forget_written_files, store.solves))
     return job
 
 
 def require_estimates(job: Job) -> None:
-    """Raise if a case of a finished job has no estimate in any repetition."""
+    """Raise if a case of a job, as `run_job` returned it, has no estimate in any repetition."""
     manifest, root = read_manifest(job.store), open_for_reading(job.store)
-    keys = {case.key for case in as_begun(job, manifest).cases}
+    keys = {case.key for case in job.cases}
     estimates = read_variable(root, manifest, "probability")[:, : job.repetitions]
     for place, record in enumerate(manifest.cases):
         if record.key in keys and not np.isfinite(estimates[place]).any():
@@ -147,6 +154,8 @@ def _announce(job: Job, manifest: Manifest, plan: Plan, reporter: Reporter) -> N
     for case, place in plan.place.items():
         if (count := sum(len(one.points) for one in case.inherited.solves)) and plan.missing[place].any():
             reporter.say(f"Case {place} of {job.store} also learns from {count:,} solves of earlier cases.")
+        if case.inherited.left_out and plan.missing[place].any():
+            reporter.advise(f"Case {place} of {job.store} leaves out solves: {'; '.join(case.inherited.left_out)}.")
         if case.earlier and plan.missing[place].any():
             reporter.say(
                 f"Case {place} of {job.store} goes on from the solves of case {keys.index(case.earlier[-1].key)}."
@@ -183,14 +192,17 @@ class _Loop:
         total = len(job.cases) * job.repetitions
         self._watch = Watch(todo, total, reporter, pool, self._engine.dispatcher, job.store / PROGRESS_FILE)
 
-    def run(self, stop: Stop) -> None:
-        drivers = self._engine.drivers
+    def run(self, stop: Stop, after_first_solves: Callable[[], None]) -> None:
+        drivers, dispatcher = self._engine.drivers, self._engine.dispatcher
         try:
             while self._engine.unfinished:
                 self._watch.look(drivers)
                 stop.check()
+                had_solved = dispatcher.solves > 0
                 self._engine.step()
                 with explaining_disk_errors(self._job.store):
+                    if dispatcher.solves and not had_solved:
+                        after_first_solves()
                     self._recorder.flush_if_due()
         except Stopped as stopped:
             result = next((result_so_far(driver.run, driver.case.seed) for driver in drivers), None)

@@ -15,7 +15,10 @@ from rarehpc.store.layout import RUN_GROUP, read_manifest
 from rarehpc.store.lock import current_holder, in_use_message
 from rarehpc.store.reading import open_for_reading, read_variable
 from rarehpc.store.writing import ensure_store
-from rarehpc.study.plan import admit, as_begun, results_mask
+from rarehpc.study.contents import results_mask
+from rarehpc.study.editions import with_editions
+from rarehpc.study.plan import admit, as_begun
+from rarehpc.study.solver_check import SolverCheck
 
 DRIVER_LOG = "driver.log"
 
@@ -68,7 +71,8 @@ class Submission:
                 raise RarehpcError(in_use_message(store, holder))
             manifest, root = read_manifest(store), open_for_reading(store)
             results = results_mask(read_variable(root, manifest, "status"), read_variable(root, manifest, "done"))
-            admit(as_begun(self.job, manifest), manifest, results, accept_edits)
+            job = with_editions(self.job, SolverCheck(self.job, accept_edits, pool=None))
+            admit(as_begun(job, manifest), manifest, results, accept_edits)
             self.site.logs.mkdir(exist_ok=True)
             self._snapshot.write_text(self.job.text, encoding="utf-8")
         return submit_driver(script, arguments, self.site)

@@ -1,0 +1,179 @@
+"""Digests of a solver or a limit by its parts, so that an edit elsewhere in the same file leaves them as they are."""
+
+import contextlib
+import hashlib
+import os
+import re
+import sys
+from collections import defaultdict
+from collections.abc import Mapping, Set
+from dataclasses import dataclass
+from functools import cache
+from itertools import islice
+from pathlib import Path, PurePath
+from types import CodeType, FunctionType, ModuleType
+from typing import Any
+
+import numpy as np
+
+from rarehpc.model.code_digest import DEEPEST, PLAIN_VALUES, Walk, enclosed, globals_of, names_of, package_of
+from rarehpc.model.code_uses import Name, imports_of, instructions_of, written_and_read
+from rarehpc.model.sources import digest_of, imported_helpers
+
+_STATE = ""  # the label of what is not among the parts
+_LONGEST_PATH = 1024
+_MOST_TEXTS, _MOST_FOLDERS = 2000, 20  # that are tried as the names of files
+_SYSTEM_FOLDERS = (sys.prefix, sys.base_prefix, "/usr/", "/bin/", "/etc/", "/dev/", "/proc/", "/sys/")
+
+
+@dataclass(frozen=True)
+class Fingerprint:
+    """A difference in `parts` is an edit. One in the rest may be none, which only solving can tell."""
+
+    parts: dict[str, str]  # a digest of each function and value, by its name
+    state: str  # of the values that the code itself changes, of absolute paths, and of libraries' objects
+    files: dict[str, Path]  # those that it names, by the text that does
+    is_opaque: bool  # it uses an object, such as a mesh, that may differ in ways that do not show
+
+    @property
+    def digest(self) -> str:
+        return digest_of(repr((sorted(self.parts.items()), self.state)).encode())
+
+
+def fingerprint(parts: Mapping[str, Any]) -> Fingerprint:
+    """Of these things and all of the user's that they can reach. What the code only writes to, such as a count of its
+    calls, is left out."""
+    written, read = written_and_read(_Visit(parts).codes)
+    visit = _Visit(parts, state=written & read, unread=written - read)
+    digests = {label: digest.hexdigest()[:16] for label, digest in visit.digests.items()}
+    state = digests.pop(_STATE, "")
+    return Fingerprint(digests, state, visit.named_files(), visit.is_opaque)
+
+
+class _Visit(Walk):
+    def __init__(self, parts: Mapping[str, Any], state: Set[Name] = frozenset(), unread: Set[Name] = frozenset()):
+        super().__init__(home="", with_state=False)
+        self._state, self._unread = state, unread
+        self.digests: defaultdict[str, Any] = defaultdict(hashlib.sha256)
+        self.codes: list[CodeType] = []
+        self.is_opaque = False
+        self._texts: dict[str, None] = {}
+        self._folders = {Path.cwd(): None}
+        for label, thing in parts.items():
+            self._visit(thing, label, 0, ())
+
+    def named_files(self) -> dict[str, Path]:
+        """Any text may be a path: from the working folder, from that of the code, or from one that the code names."""
+        texts = [Path(text) for text in islice(self._texts, _MOST_TEXTS)]
+        folders = list(reversed(self._folders))
+        for _ in range(2):  # as in HERE / "motions" / name
+            within = (folder / text for folder in folders for text in texts if text.name)
+            folders = list(dict.fromkeys([*folders, *filter(os.path.isdir, within)]))[:_MOST_FOLDERS]
+        found: dict[str, Path] = {}
+        for text in texts:
+            for path in filter(os.path.isfile, (folder / text for folder in folders)):
+                if not str(path).startswith(_SYSTEM_FOLDERS):
+                    found.setdefault(path.name if text.is_absolute() else str(text), path)
+        return found
+
+    def _add(self, label: str, piece: str) -> None:
+        self.digests[label].update(piece.encode(errors="replace") + b"\0")
+
+    def _visit(self, thing: Any, label: str, depth: int, names: tuple[str, ...]) -> None:
+        if isinstance(thing, str | PurePath):
+            self._visit_text(str(thing), label)
+        elif isinstance(thing, re.Pattern):
+            self._add(label, f"{thing.pattern!r} {thing.flags}")
+        elif isinstance(thing, PLAIN_VALUES) or (isinstance(thing, np.ndarray) and thing.dtype != object):
+            self._add(label, "".join(self.pieces(thing.item() if isinstance(thing, np.generic) else thing, 0)))
+        elif isinstance(thing, set | frozenset):
+            self._add(label, "".join(self.pieces(thing, depth)))
+        elif depth < DEEPEST and self._is_new(thing, names):
+            self._add(label, type(thing).__name__)
+            self._visit_within(thing, label, depth + 1, names)
+
+    def _visit_text(self, text: str, label: str) -> None:
+        is_path = 0 < len(text) < _LONGEST_PATH and text.isprintable()
+        if is_path:
+            self._texts |= dict.fromkeys([text, *text.split()])  # it may be a shell's command
+        # A project's folder may move, and a temporary one is new each time.
+        self._add(_STATE if is_path and len(text) > 1 and Path(text).is_absolute() else label, repr(text))
+
+    def _visit_within(self, thing: Any, label: str, depth: int, names: tuple[str, ...]) -> None:
+        members: list[Any] = []
+        named: dict[Name, Any] = {}
+        if isinstance(thing, CodeType):
+            self.codes.append(thing)
+            members = [*instructions_of(thing), *map(self._imported, imports_of(thing))]
+        elif isinstance(thing, np.ndarray) or (package_of(thing) == "pandas" and hasattr(type(thing), "shape")):
+            members = [np.asarray(part).tolist() for part in (thing, *getattr(thing, "axes", ()))]
+        elif isinstance(thing, Mapping | list | tuple) or (isinstance(thing, type) and not self._is_own(thing)):
+            members = [] if thing is os.environ else self._members(thing, names)
+        elif not self._is_own(thing):
+            members = self._of_library(thing, names)
+        elif isinstance(thing, FunctionType):
+            label, names = label or thing.__name__, names_of(thing.__code__)  # code is never state
+            self._folders[Path(thing.__globals__.get("__file__") or "").absolute().parent] = None
+            members = [thing.__code__, thing.__defaults__, thing.__kwdefaults__]
+            used = {name: thing.__globals__[name] for name in globals_of(thing.__code__) if name in thing.__globals__}
+            used = {name: value for name, value in used.items() if name not in ("__file__", "__name__")}
+            named = _as("variable", used | enclosed(thing)) | _as("attribute", vars(thing))
+        elif isinstance(thing, ModuleType):
+            named = _as("variable", {name: vars(thing)[name] for name in names if name in vars(thing)})
+        elif isinstance(thing, type):
+            own, *members = self._members(thing, names)
+            named = _as("attribute", own)
+        else:
+            members, named = [type(thing)], _as("attribute", _attributes(thing))
+        for member in members:
+            self._visit(member, label, depth, names)
+        for name, value in named.items():
+            is_known_by = {name, ("attribute", name[1])} if isinstance(thing, ModuleType) else {name}
+            if is_known_by & self._state:
+                self._visit(value, _STATE, depth, names)
+            elif callable(value) or not is_known_by & self._unread:
+                self._add(label, name[1])
+                self._visit(value, label and name[1], depth, names)
+
+    def _of_library(self, thing: Any, names: tuple[str, ...]) -> list[Any]:
+        """A library may change its own objects, so their attributes are state."""
+        package = package_of(thing)
+        is_routine = isinstance(thing, ModuleType) or (callable(thing) and hasattr(thing, "__name__"))
+        if not is_routine and package != "logging":
+            self.is_opaque |= package not in sys.stdlib_module_names and not hasattr(thing, "kwds")
+            for value in _attributes(thing).values():
+                if isinstance(value, (*PLAIN_VALUES, np.ndarray)):
+                    self._visit(value, _STATE, DEEPEST, names)
+        return [getattr(thing, "pyfunc", None), *self._members(thing, names)]  # where np.vectorize keeps it
+
+    def _imported(self, module: str) -> list[str]:
+        """A module of the user's that a function imports for itself may not have run yet, so its text counts."""
+        folders = [*reversed(self._folders), *(Path(entry) for entry in sys.path if not _holds_libraries(entry))]
+        found = (imported_helpers(f"import {module}".encode(), folder) for folder in folders)
+        return sorted(next(filter(None, found), {}).values())
+
+    def _is_own(self, thing: Any) -> bool:
+        if package_of(thing) == "rarehpc":  # what a job file says of a solver is held by such objects
+            return type(thing).__module__.startswith("rarehpc.connectors")
+        path = getattr(sys.modules.get(package_of(thing)), "__file__", None)
+        folder = path and Path(path).parents[Path(path).stem == "__init__"]
+        is_installed = folder and package_of(thing) != "__main__" and _holds_libraries(str(folder))
+        return super()._is_own(thing) and not is_installed
+
+
+@cache
+def _holds_libraries(folder: str) -> bool:
+    is_system = any(Path(folder).is_relative_to(Path(prefix, "lib")) for prefix in (sys.prefix, sys.base_prefix))
+    return is_system or folder.endswith("-packages") or any(Path(folder).glob("*.dist-info"))
+
+
+def _as(kind: str, values: Mapping[str, Any]) -> dict[Name, Any]:
+    return {(kind, name): value for name, value in values.items()}
+
+
+def _attributes(thing: Any) -> dict[str, Any]:
+    found = dict(getattr(thing, "__dict__", {}))
+    for name in (name for kind in type(thing).__mro__ for name in vars(kind).get("__slots__", ())):
+        with contextlib.suppress(AttributeError):
+            found[name] = getattr(thing, name)
+    return found

@@ -1,0 +1,178 @@
+"""Which of a store's solvers a problem with limits has, if any. One that was edited is refused.
+
+The notes of the store list, under the name of each solver, the records that are known to stand for it.
+"""
+
+import copy
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from rarehpc.cluster.pool import Pool
+from rarehpc.engine.tasks import Solve
+from rarehpc.errors import InputError
+from rarehpc.job.cases import Case
+from rarehpc.job.job import Job
+from rarehpc.model.loading import build
+from rarehpc.model.portable import Model
+from rarehpc.model.solver_record import SolverChanges, SolverOfLevel, SolverRecord, solver_changes
+from rarehpc.store.solves import SolveWriter
+from rarehpc.study.contents import Contents
+from rarehpc.study.solver_solves import spots_of_solver
+from rarehpc.study.spot_check import TOLERANCE, solve_each
+
+_MOST_RECORDS = 20  # of one solver, besides the first
+_SHOWN_NAMES = 6
+
+
+class SolverCheck:
+    """Without a `pool`, what only a solve could tell is left open, and nothing may be recorded."""
+
+    def __init__(self, job: Job, accept_edits: bool, pool: Callable[[], Pool] | None) -> None:
+        self._job, self._accept_edits, self._pool = job, accept_edits, pool
+        self._present: list[tuple[str, SolverOfLevel]] = []
+        self._rebuilt: dict[str, list[SolverRecord]] = {}
+
+    @cached_property
+    def contents(self) -> Contents:
+        return Contents(self._job.store)
+
+    @cached_property
+    def _records(self) -> dict[str, list[SolverRecord]]:
+        in_use = {name for statement in self.contents.editions.values() for name in statement["solvers"]}
+        noted = self.contents.notes.get("solvers", {})
+        return {name: copy.deepcopy(records) for name, records in noted.items() if name in in_use}
+
+    def identify(self, case: Case) -> list[str]:
+        """The name of each level's solver."""
+        if not case.model.has_solver:
+            return []
+        solvers = [SolverOfLevel(case.model.plain, level) for level in range(len(case.model.plain.levels))]
+        self._rebuilt[repr((case.origin.recipe.name, case.problem_options))] = [one.record for one in solvers]
+        names = [self._identify(case, level, solver) for level, solver in enumerate(solvers)]
+        self._present += zip(names, solvers, strict=True)
+        return names
+
+    def record(self, writer: SolveWriter) -> None:
+        if self._present:
+            writer.update_notes({"solvers": self._records})
+
+    def forget_written_files(self, writer: SolveWriter) -> None:
+        """Call after the first solves. A file that has changed by then is the solver's own output."""
+        for name, solver in self._present:
+            for file in solver.written_files():
+                for record in self._records[name]:
+                    record["files"].pop(file, None)
+        self.record(writer)
+
+    def _identify(self, case: Case, level: int, solver: SolverOfLevel) -> str:
+        changes = {name: self._changes(name, solver.record) for name in reversed(self._records)}
+        for name in sorted(changes, key=lambda name: not changes[name].is_none):
+            if not changes[name].edited and self._is_still(name, changes[name], case, level, solver):
+                return name
+        self._check_for_edits(case, level, solver)
+        if self._accept_edits:
+            for name in self._records:
+                if solver.record in self._records[name]:
+                    return name
+        name = solver.digest
+        while name in self._records:  # alike in all that shows, but it solves differently
+            name += "+"
+        self._records[name] = [solver.record]
+        return name
+
+    def _changes(self, name: str, record: SolverRecord) -> SolverChanges:
+        """From the nearest of that solver's records."""
+        found = (solver_changes(old, record) for old in self._records[name])
+        return min(found, key=lambda one: (len(one.edited), len(one.files), one.has_other_state))
+
+    def _is_still(self, name: str, changes: SolverChanges, case: Case, level: int, solver: SolverOfLevel) -> bool:
+        """Whether a solver whose code is unchanged gives the same outputs."""
+        if changes.is_none and not solver.may_change_unseen:
+            return True
+        is_successor = self._is_successor(name, case, solver.record)
+        if is_successor and (self._accept_edits or self._pool is None):
+            self._vouch(name, solver.record)
+            return True
+        spots = None if case.solves_nothing else spots_of_solver(name, case, level, self.contents)
+        if spots is None or self._pool is None:
+            if is_successor and changes.files:
+                raise self._refusal(f"{_listed(changes.files)} changed, and no solve was made to see if that matters.")
+            return changes.is_none or is_successor
+        work = Solve(level, tolerant=True, components=True, keeps=True)
+        solved = solve_each([(point, work) for point in spots.points], case.model.with_variation(None), self._pool())
+        evidence = _first_difference(spots.outputs, [one.outputs for one in solved])
+        if evidence and is_successor:
+            raise self._refusal(f"{_listed(changes.files)} changed. {evidence}" if changes.files else evidence)
+        if not evidence:
+            self._vouch(name, solver.record)
+        return not evidence
+
+    def _is_successor(self, name: str, case: Case, record: SolverRecord) -> bool:
+        """Whether `record` is of what the options that gave that solver give now."""
+        now = [one for solver, one, _ in self._successors(case) if solver == name]
+        return any(solver_changes(one, record).is_none for one in now)
+
+    def _check_for_edits(self, case: Case, level: int, solver: SolverOfLevel) -> None:
+        """A solver that differs by the problem's options is no edit, and stands beside the others."""
+        for name, now, of_all_levels in self._successors(case):
+            if any(not self._changes(name, record).edited for record in of_all_levels):
+                continue  # a level may have been added
+            if any(self._changes(other, now).is_none for other in self._records):
+                continue
+            if not self._accept_edits:
+                raise self._refusal(f"The edit is in {_listed(self._changes(name, now).edited)}.")
+            self._vouch(name, now)
+
+    def _successors(self, case: Case) -> list[tuple[str, SolverRecord, list[SolverRecord]]]:
+        """Each solver that this problem has had, what is in its place now, and what is on all levels beside that."""
+        found: dict[str, tuple[str, SolverRecord, list[SolverRecord]]] = {}
+        for place, statement in self.contents.editions.items():
+            if self.contents.manifest.cases[place].problem != case.origin.recipe.name:
+                continue
+            if not found.keys() >= set(statement["solvers"]):
+                records = self._records_with(case, statement["options"])
+                for name, record in zip(statement["solvers"][::-1], records[::-1], strict=False):
+                    found.setdefault(name, (name, record, records))
+        return list(found.values())
+
+    def _records_with(self, case: Case, options: dict[str, Any]) -> list[SolverRecord]:
+        recipe = case.origin.recipe
+        if (key := repr((recipe.name, options))) not in self._rebuilt:
+            try:
+                problem = build(replace(recipe, options=options))
+                levels = range(len(problem.levels) if Model(problem).has_solver else 0)
+                self._rebuilt[key] = [SolverOfLevel(problem, level).record for level in levels]
+            except InputError:  # it no longer takes those options, or a file that they name is gone
+                self._rebuilt[key] = []
+        return self._rebuilt[key]
+
+    def _vouch(self, name: str, record: SolverRecord) -> None:
+        first, *later = self._records[name]
+        if record not in self._records[name]:
+            self._records[name] = [first, *[*later, record][-_MOST_RECORDS:]]
+
+    def _refusal(self, evidence: str) -> InputError:
+        return InputError(
+            f"The solver has changed since {self._job.store} was written. {evidence} The stored solves and results "
+            "belong to the solver as it was, so give another store (--store). If the change cannot alter any output, "
+            "pass accept_edits=True (--accept-edits)."
+        )
+
+
+def _listed(names: list[str]) -> str:
+    return ", ".join(names[:_SHOWN_NAMES]) + (", ..." if len(names) > _SHOWN_NAMES else "")
+
+
+def _first_difference(stored: dict[str, Any], solved: list[dict[str, Any]]) -> str:
+    for name, values in stored.items():
+        size = np.abs(values[np.isfinite(values)]).max(initial=0)
+        for old, outputs in zip(values, solved, strict=True):
+            new = outputs[name][0] if name in outputs else np.nan
+            if np.shape(new) != old.shape or not np.allclose(new, old, 0, TOLERANCE * size, equal_nan=True):
+                before, after = (np.array2string(np.asarray(one), threshold=6) for one in (old, new))
+                return f"At a point where {name} was {before}, it is now {after}."
+    return ""

@@ -1,0 +1,83 @@
+"""A changed question learns from all the solves of its solver."""
+
+import numpy as np
+import pytest
+
+import rarehpc as rh
+from frames import SOLVES, STORE, inherited, problem, sample
+from rarehpc.estimators.methods import find_question
+from rarehpc.model.portable import Model
+from rarehpc.model.problem import solve
+
+pytestmark = pytest.mark.usefixtures("folder")
+
+
+def assert_are_solves_of(problem, solves, count):
+    assert len(solves.points) == count
+    again = solve(problem, solves.points, solves.level)
+    np.testing.assert_allclose(solves.components, again.components, rtol=1e-6, atol=1e-9)
+    for name, values in solves.outputs.items():
+        np.testing.assert_allclose(values, again.outputs[name], rtol=1e-6, atol=1e-6)
+
+
+def test_solves_are_converted_to_other_limits_distributions_and_dependence():
+    sample(problem())
+    wind = rh.distribution("normal", mean="lateral / 10", std=1)
+    changed = [
+        problem({"slow": "0.3 - period", "peak": "500 - max(history)"}),
+        problem(inputs={"fc": rh.distribution("normal", mean=33, std=6)}),
+        problem(inputs={"span": rh.distribution("normal", mean=4.1, std=0.1)}),
+        problem(inputs={"lateral": rh.distribution("uniform", loc=10, scale=10)}),
+        problem({"strength": "shear - lateral - wind"}, inputs={"wind": wind}),
+        problem(correlation={("fc", "lateral"): 0.5, ("fc", "fy"): 0.3}),
+    ]
+    for one in changed:
+        before = len(SOLVES)
+        (solves,) = inherited(one).solves
+        assert len(SOLVES) == before
+        assert tuple(solves.outputs) == Model(one).shape.limits.outputs
+        assert_are_solves_of(one, solves, 30)
+
+
+def test_solves_that_the_solver_would_not_get_are_left_out():
+    sample(problem())
+    sample(problem(inputs={"span": 5.0}), samples=10)
+    narrow = problem(inputs={"fy": rh.distribution("uniform", loc=380, scale=40)})
+    inside = rh.open_solves(STORE, case=0).fy.between(380, 420).sum()
+    assert 0 < inside < 30
+    assert_are_solves_of(narrow, inherited(narrow).solves[0], inside)
+    assert inherited(problem()).left_out == ("10 at other values of span",)
+    assert "40 without an output sheer (they have shear" in inherited(problem({"typo": "sheer - 1"})).left_out[0]
+
+
+@pytest.mark.parametrize(
+    ("over", "values", "count"), [("span", [3.5, 4.5], 30), ("span", [3.5, 6], 40), ("fc.mean", [35, 40], 30)]
+)
+def test_a_curve_gets_the_solves_in_its_range(over, values, count):
+    sample(problem())
+    sample(problem(inputs={"span": 5.0}), samples=10)
+    method = find_question("curve", {"values": values, "over": over}, {"max_calls": 50})
+    (solves,) = inherited(problem(), method).solves
+    assert_are_solves_of(Model(problem(), method.options.variation).problem, solves, count)
+
+
+def test_all_solves_of_a_curve_over_what_the_solver_does_not_see_count():
+    limits = {"sway": "allowed - drift"}
+    rh.curve(problem(limits, inputs={"allowed": 0.03}), [0.02, 0.025], "allowed", max_calls=25, seed=1, store=STORE)
+    count = len(rh.open_solves(STORE).drop_duplicates(["fc", "fy"]))
+    assert_are_solves_of(problem(), inherited(problem()).solves[0], count)
+
+
+def test_a_field_is_known_by_its_terms():
+    def soil(stiffness):
+        return {"settlement": 1 / stiffness.mean()}
+
+    def ground(length=0.5, mean=0.5):
+        marginal = rh.distribution("lognormal", mean=1, cov=0.2)
+        field = rh.RandomField(np.linspace(0, 1, 9), length=length, terms=3, marginal=marginal)
+        inputs = {"load": rh.distribution("normal", mean=mean, std=0.1), "stiffness": field}
+        return rh.Problem(rh.Solver(soil), inputs=inputs, limits={"g": "1 - load * settlement"})
+
+    sample(ground())
+    assert_are_solves_of(ground(mean=0.6), inherited(ground(mean=0.6)).solves[0], 30)
+    assert inherited(ground(length=0.2)).left_out == ("30 with another field stiffness",)
