@@ -49,7 +49,7 @@ def test_a_limits_deviation_follows_from_those_of_its_outputs(limit):
 def test_a_limit_that_needs_all_of_a_long_output_is_learnt_directly():
     model, predicted, actual = learnt({"late": "1 - history[100] - a", "mean": "2 - mean(abs(history)) - b"})
     assert not isinstance(model, OutputModel)
-    assert (np.std(predicted.means - actual, axis=0) < 0.1 * np.std(actual, axis=0)).all()
+    assert (np.std(model.unwarped(predicted.means) - actual, axis=0) < 0.1 * np.std(actual, axis=0)).all()
 
 
 def test_so_is_one_that_fails_where_the_solver_has_no_outputs():
