@@ -29,7 +29,7 @@ def after(g, first, spread=3.6):
     """The first solve, among many that do not fail."""
     training = TrainingSet(EVENT.shape)
     rows = np.append(training.add(np.array([first]), spread), training.add(np.linspace([0, 0], [1, 0], 60), 3.6))
-    training.record(rows, 0, g(training.points)[:, None])
+    training.record(rows, 0, g(training.points)[:, None], {})
     unexplained = UnexplainedFailures(training, 0)
     unexplained.update(Plane(), CANDIDATES, distance=4.0)
     return unexplained, training
@@ -38,7 +38,7 @@ def after(g, first, spread=3.6):
 def probes_after_follow_up(g, first):
     unexplained, training = after(g, first)
     neighbours = unexplained.follow_up(EVENT, most=2)
-    training.record(neighbours, 0, g(training.points[neighbours])[:, None])
+    training.record(neighbours, 0, g(training.points[neighbours])[:, None], {})
     unexplained.update(Plane(), CANDIDATES, distance=4.0)
     probes = unexplained.follow_up(EVENT, most=9)
     return unexplained.rows, training.points[probes]
