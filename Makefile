@@ -46,5 +46,5 @@ $(PEERS): $(READY)
 
 lock:
 	test -x $(BIN)/uv || $(MAKE) env
-	$(BIN)/uv pip compile pyproject.toml --quiet --all-extras --universal --python-version 3.11 \
+	$(BIN)/uv pip compile pyproject.toml --quiet --all-extras --group simulators --universal --python-version 3.11 \
 		--no-annotate --custom-compile-command "make lock" --output-file requirements.lock $(ARGS)

@@ -6,7 +6,7 @@ venv=$1
 python=${PYTHON:-$(scripts/find-python.sh)}
 
 "$python" -m venv --clear "$venv"
-"$venv/bin/python" -m pip install --quiet --disable-pip-version-check "uv>=0.9,<1"
+"$venv/bin/python" -m pip install --quiet --disable-pip-version-check "uv>=0.9,<1" "pip>=25.1"  # for --group
 
 extras=dev,copulas,excel,umbridge
 if "$python" scripts/has_dolfinx_wheel.py; then
@@ -16,6 +16,10 @@ else
 fi
 
 # uv takes seconds where pip takes minutes, but only pip reads a site's pip.conf.
-arguments=(--quiet --constraint requirements.lock --editable ".[$extras]")
+arguments=(--quiet --constraint requirements.lock --editable ".[$extras]" --group simulators)
 "$venv/bin/uv" pip install --python "$venv/bin/python" --compile-bytecode "${arguments[@]}" ||
     "$venv/bin/python" -m pip install "${arguments[@]}"
+
+"$venv/bin/python" -c "import openseespy.opensees" 2>/dev/null ||
+    echo "OpenSeesPy cannot be imported, so its starter will not run. It needs Python 3.12 or newer on x86_64," \
+        "and Debian's libblas3 and liblapack3." >&2

@@ -25,6 +25,9 @@ settings.load_profile("quick")
 SOLVERS = {  # by the marker of the tests that need them
     "dolfinx": ("DOLFINx", find_spec("dolfinx") is not None),
     "calculix": ("CalculiX (ccx)", shutil.which("ccx") is not None),
+    "ngspice": ("ngspice", shutil.which("ngspice") is not None),
+    "opensees": ("OpenSeesPy", find_spec("openseespy") is not None),
+    "simulators": ("Cantera, PYPOWER or WNTR", all(map(find_spec, ["cantera", "pypower", "wntr"]))),
 }
 
 
