@@ -11,6 +11,8 @@ DEVELOPMENT = [
     "cantera_ignition",
     "opensees_drift",
     "opensees_collapse",
+    "dome_snap",
+    "epanet_pressure",
 ]
 # Not for tuning: they show whether a change carries over to models that it was not made on.
-HELD_OUT: list[str] = []
+HELD_OUT = ["reactor_runaway", "weir_seepage"]

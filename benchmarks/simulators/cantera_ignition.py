@@ -28,8 +28,8 @@ def mechanism():
 
 def ignite(T, p, phi, **multipliers):
     gas = mechanism()
-    gas.TP = T, p
     gas.set_equivalence_ratio(phi, "H2", "O2:1, N2:3.76")
+    gas.TP = T, p  # last, so that no rounding from the solve before remains
     for reaction, factor in enumerate(numbered(multipliers, "k", REACTIONS)):
         gas.set_multiplier(factor, reaction)
     reactor = ct.IdealGasReactor(gas, clone=False)
