@@ -33,7 +33,8 @@ def combine_components(of_component: OfComponent, shape: Shape, trace: Trace) ->
         return Estimate(math.nan, status="stalled")
 
     # A given gradient is that of the deciding component alone.
-    single = replace(shape, system=None, has_gradient=(False,) * len(shape.dims))
+    has_gradient = shape.has_gradient if count == 1 and shape.limits else (False,) * len(shape.dims)
+    single = replace(shape, system=None, has_gradient=has_gradient)
     normals, distances = np.eye(1, shape.dim).repeat(count, axis=0), np.where(at_origin > 0, _FAR, -_FAR)
     traces, statuses = {number: Trace() for number in sorted({*np.concatenate(cut_sets).tolist()})}, {}
     modes = [Estimate(math.nan)] * count
@@ -114,6 +115,8 @@ class _SharedSolves:
         self, number: int, asking: Asking[tuple[Estimate, Floats | None]]
     ) -> Asking[tuple[Estimate, Floats | None]]:
         def answer(request: Request) -> Asking[Floats]:
+            if request.gradient:
+                return (yield request)
             rows = yield from self.components(request)
             return rows[:, number if rows.shape[1] > 1 else 0]
 
