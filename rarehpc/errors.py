@@ -12,6 +12,10 @@ class InputError(RarehpcError, ValueError):
     """A mistake in a job, an option or a problem's definition. The command line exits with status 2."""
 
 
+class DefinitionError(InputError):
+    """A mistake in a problem's definition that only a solve shows. It ends the run, and is no solve without a value."""
+
+
 class ModelError(RarehpcError):
     """The limit state raised, or returned something that cannot be used."""
 

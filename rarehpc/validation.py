@@ -1,5 +1,6 @@
 """Checks of users' settings: the nearest name for an unknown one, the allowed range for a bad value."""
 
+import codecs
 import difflib
 import os
 import unicodedata
@@ -29,6 +30,12 @@ _KINDS = {
     "object": "a table",
 }
 _MOST_LISTED = 50
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
 _BOUNDS = {"minimum": ">=", "exclusiveMinimum": ">", "maximum": "<=", "exclusiveMaximum": "<"}
 
 
@@ -90,6 +97,15 @@ def user_path(text: str, folder: Path = Path()) -> Path:
     except RuntimeError:
         raise InputError(f"{text} names the home of no known user. For your own, start with ~/.") from None
     return next(filter(os.path.exists, paths), paths[0])
+
+
+def encoding_of(data: bytes) -> str:
+    for mark, encoding in _MARKS:
+        if data.startswith(mark):
+            return encoding
+    if b"\0" in data[:2]:
+        return "utf-16-be" if data[0] == 0 else "utf-16-le"
+    return "utf-8-sig"
 
 
 def list_defaults(model: type[Settings]) -> str:

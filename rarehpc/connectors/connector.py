@@ -11,7 +11,7 @@ from typing import Any, Literal
 import numpy as np
 
 from rarehpc.arrays import Floats
-from rarehpc.errors import InputError, ModelError
+from rarehpc.errors import DefinitionError, InputError, ModelError
 from rarehpc.validation import unknown
 
 LimitState = Callable[[Floats], Any]
@@ -57,7 +57,7 @@ class Connector(ABC):
 def as_g(parsed: Any) -> Floats:
     """What a `parse` returned, in a problem without limits."""
     if isinstance(parsed, Mapping):
-        raise ModelError(
+        raise DefinitionError(
             f"The model gave the outputs {', '.join(map(str, parsed))}, and the Problem has no limits on them. Add "
             'some, as in limits={"strength": "capacity - stress"}.'
         )

@@ -28,10 +28,11 @@ from rarehpc.connectors.connector import (
 from rarehpc.connectors.given_files import existing_files
 from rarehpc.connectors.launch_errors import launcher_complained, leaving_a_mark, take_mark
 from rarehpc.connectors.numbers import read_numbers
+from rarehpc.connectors.output_files import OutputReader
 from rarehpc.connectors.printed_errors import quote_errors
 from rarehpc.connectors.processes import run_guarded
 from rarehpc.connectors.templates import fill, named_places
-from rarehpc.errors import InputError, ModelError, describe
+from rarehpc.errors import DefinitionError, InputError, ModelError, describe
 
 MOST_KEPT_FOLDERS = 20  # per process
 _NOT_FOUND = 127  # a shell's status
@@ -53,6 +54,8 @@ class ExternalProgram(Connector):
     The folder gets `template` (one file or several) with each `{{name}}` replaced by that input, and copies of
     `files`. `command` may hold such places too; it goes through a shell only with `shell=True`. Its output is
     saved as stdout.txt and stderr.txt. `parse(folder, inputs)` then returns g, by default the numbers printed.
+    For a Problem with limits it returns a dict of outputs, and sees only the inputs that have a place. Or `outputs`
+    says where each stands: a pattern that it follows, or a table with `file` and `pattern` or `column`.
     With `mpi=True` the command is started on all the ranks of its worker (cluster.ranks), through mpiexec or srun.
 
     A call fails if the program's exit status is not 0, if it takes more than `timeout` seconds, or if `parse`
@@ -70,6 +73,7 @@ class ExternalProgram(Connector):
         *,
         template: _PathLike | Sequence[_PathLike] = (),
         parse: Callable[[Path, dict[str, Any]], Any] | None = None,
+        outputs: Mapping[str, Any] | None = None,
         files: _PathLike | Sequence[_PathLike] = (),
         timeout: float | None = None,
         on_error: Meaning = "raise",
@@ -80,6 +84,9 @@ class ExternalProgram(Connector):
         check_breakdown_settings(timeout, 0, on_error)
         if not (parse is None or callable(parse)):
             raise InputError(f"parse must be a function of the folder and the inputs, not {parse!r}.")
+        if outputs is not None and parse is not None:
+            raise InputError("Give outputs or parse, not both.")
+        parse = parse if outputs is None else OutputReader(outputs)
         templates, self._copied = existing_files(template, "template"), existing_files(files, "files")
         self.files = (*templates, *self._copied)
         names = [*(path.name for path in self.files), "stdout.txt", "stderr.txt"]
@@ -98,7 +105,8 @@ class ExternalProgram(Connector):
         decks = [
             f"with {path.name}:\n{text.encode(errors='replace').decode()}" for path, text in self._templates.items()
         ]
-        return [f"g comes from the command: {shlex.join(self._arguments)}", *decks, "and is read by:", self._parse]
+        reader = str(self._parse) if isinstance(self._parse, OutputReader) else self._parse
+        return [f"g comes from the command: {shlex.join(self._arguments)}", *decks, "and is read by:", reader]
 
     def definition(self, inputs: Sequence[str]) -> dict[str, Any]:
         decks = {path.name: text for path, text in self._templates.items()}
@@ -115,6 +123,8 @@ class ExternalProgram(Connector):
         return g
 
     def connect_named(self, columns: Columns, in_limits: Collection[str]) -> NamedSolve:
+        if self._parse is _printed_numbers:
+            raise InputError("Limits need named outputs. Give the program outputs, or a parse that returns a dict.")
         return NamedSolve(self._inputs_among(columns), self._call)
 
     def _inputs_among(self, columns: Columns) -> tuple[str, ...]:
@@ -196,6 +206,8 @@ class ExternalProgram(Connector):
     def _read(self, folder: Path, inputs: dict[str, Any]) -> Any:
         try:
             return self._parse(folder, inputs)
+        except DefinitionError:
+            raise
         except Exception as error:
             raise _CallFailed(f"The output of {self._arguments[0]} cannot be parsed: {describe(error)}.") from error
 

@@ -10,7 +10,7 @@ from rarehpc.errors import InputError
 from rarehpc.job.tables.cells import Row, starts_with_number, tidy
 from rarehpc.job.tables.header import COMMENT_MARKS, Wanted
 from rarehpc.job.tables.sheet import Sheet, data_rows, read_sheet
-from rarehpc.job.text import encoding_of
+from rarehpc.validation import encoding_of
 
 _SPACES = " "  # any run of spaces and tabs
 _DELIMITERS = (",", ";", "\t", "|", _SPACES)
