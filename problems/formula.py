@@ -1,7 +1,8 @@
-"""Your own limit state, written as a formula of named inputs in the job file.
+"""Your own model, written out in the job file: limits on a solver's outputs, or a formula of named inputs.
 
-An input is a number, or a table with `distribution` and what `rarehpc.distribution` takes. For a system, `formula`
-is a table with a formula for each component, and the cut sets in `system` are lists of their names.
+An input is a number, or a table with `distribution` and what `rarehpc.distribution` takes. `solver` is a table with
+the arguments of an ExternalProgram or a Solver, and arrives here as one. Without `limits`, a system has a table of
+formulas as `formula`. The cut sets in `system` are lists of names.
 """
 
 from typing import Annotated, Any, Literal
@@ -31,33 +32,48 @@ def tidied(formula: str | dict[str, str]) -> str | dict[str, str]:
 
 
 def problem(
-    formula: Annotated[str | dict[str, str], AfterValidator(tidied)],
+    *,
+    formula: Annotated[str | dict[str, str], AfterValidator(tidied)] | None = None,
+    limits: Annotated[dict[str, str], AfterValidator(tidied)] | None = None,
+    solver: dict[str, Any] | None = None,
+    units: dict[str, str] | None = None,
     inputs: Annotated[dict[str, Any], AfterValidator(in_one_spelling)],
     correlation: list[list[float]] | dict[str, Any] | None = None,
-    on_nan: Literal["raise", "fail", "safe", "bound"] = "raise",
+    on_nan: Literal["raise", "fail", "safe", "bound", "missing"] = "raise",
     reference: Annotated[float, Field(ge=0, le=1)] | None = None,
     rank_correlation: list[list[float]] | dict[str, Any] | None = None,
     copula: dict[str, Any] | None = None,
     system: Literal["series", "parallel"] | int | list[list[str | int]] | None = None,
 ) -> rh.Problem:
-    if isinstance(formula, str) != (system is None):
+    if (formula is None) == (limits is None) or (solver is not None and limits is None):
+        raise rh.InputError(
+            'Give either limits, as in limits = { strength = "capacity - stress" }, with or without a solver; or a '
+            "formula in the inputs alone."
+        )
+    if formula is not None and isinstance(formula, str) != (system is None):
         raise rh.InputError(
             'A system needs both: a table of formulas, as in formula = { a = "...", b = "..." }, and system = '
             '"series", "parallel", a number or cut sets such as [["a", "b"], ["c"]].'
         )
+    g: Any = solver
+    if formula is not None:
+        g = rh.Formula(formula if isinstance(formula, str) else list(formula.values()))
+        system = [by_number(cut, list(formula)) for cut in system] if isinstance(system, list) else system
     return rh.Problem(
-        rh.Formula(formula if isinstance(formula, str) else list(formula.values())),
+        g,
+        limits=limits,
+        units=units,
         inputs={name: as_input(name, given) for name, given in inputs.items()},
         correlation=correlation,
         rank_correlation=rank_correlation,
         copula=copula,
-        system=[by_number(cut, list(formula)) for cut in system] if isinstance(system, list) else system,
+        system=system,
         on_nan=on_nan,
         reference=reference,
     )
 
 
-def by_number(cut_set: list[str | int], names: list[str]) -> list[int]:
+def by_number(cut_set: list[str | int], names: list[str]) -> list[str | int]:
     for member in cut_set:
         if member not in [*names, *range(len(names))]:
             raise rh.InputError(f"system: {member!r} is no component. Use one of {', '.join(names)}.")

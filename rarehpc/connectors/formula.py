@@ -156,9 +156,7 @@ class _Translator:
                 return self._chain(node, depth + 1)
             case ast.Call(func=ast.Name(id=name), keywords=[]):
                 arguments = [self._term(argument, depth + 1) for argument in node.args]
-                if self._with_arrays and name.lower() in _REDUCTIONS and len(arguments) == 1:
-                    return _reduced(_REDUCTIONS[name.lower()], arguments[0])
-                return _call(name, arguments)
+                return _call(name, arguments, _REDUCTIONS if self._with_arrays else {})
             case ast.Subscript() if self._with_arrays:
                 return self._part(node, depth + 1)
             case ast.IfExp():
@@ -252,10 +250,15 @@ def _reduced(reduction: Any, array: _Term) -> _Term:
     return over_elements
 
 
-def _call(name: str, arguments: list[_Term]) -> _Term:
+def _call(name: str, arguments: list[_Term], reductions: dict[str, Any]) -> _Term:
     function = _FUNCTIONS.get(name.lower())
+    if name.lower() in reductions and len(arguments) == 1:
+        return _reduced(reductions[name.lower()], arguments[0])
+    if name.lower() in reductions and function is None:
+        raise InputError(f"In the formula, {name} has {len(arguments)} arguments. Give it one array.")
     if function is None:
-        raise InputError(f"The formula has the {unknown('function', name, _FUNCTIONS)} A product needs its *.")
+        wrong = unknown("function", name, _FUNCTIONS | reductions)
+        raise InputError(f"The formula has the {wrong} A product needs its *.")
     takes_more = name.lower() in ("min", "max")
     if len(arguments) < function.nin or (len(arguments) > function.nin and not takes_more):
         raise InputError(

@@ -18,7 +18,8 @@ from rarehpc.estimators.methods import BUILT_IN, QUESTIONS, YIELDING_OPTIONS, Me
 from rarehpc.estimators.protocol import Past, Solves
 from rarehpc.estimators.questions.options import Question
 from rarehpc.job.own_methods import own_method_digest
-from rarehpc.model.loading import Origin, build, find_problem
+from rarehpc.job.text import is_written_out
+from rarehpc.model.loading import WRITTEN_OUT, Origin, build, find_problem
 from rarehpc.model.portable import Model
 from rarehpc.model.problem import Problem
 from rarehpc.store.layout import METHOD_LABELS, STATISTICS, VARIABLES, CaseRecord
@@ -257,8 +258,8 @@ def expand(
     questions: Mapping[str, Mapping[str, Any]] | None = None,
 ) -> list[Case]:
     """Every combination of the listed values, each once. With `questions`, the cases ask those."""
-    if "formula" in problem and "name" not in problem:
-        problem = {"name": "formula", **problem}
+    if is_written_out(problem):
+        problem = {"name": WRITTEN_OUT, **problem}
     count = _count(problem, "problem") * sum(_count(table, "method") for table in methods)
     if count > MOST_CASES:
         raise InputError(
@@ -341,7 +342,7 @@ def _choices(table: Mapping[str, Any], key: str) -> list[Any]:
         return [value]
     is_matrix = all(isinstance(row, list) and not any(isinstance(entry, list) for entry in row) for row in value)
     # Only beside a formula: a problem file may have an option `system` of its own, to sweep.
-    takes_matrix = key == "correlation" or (key in ("rank_correlation", "system") and "formula" in table)
+    takes_matrix = key == "correlation" or (key in ("rank_correlation", "system") and is_written_out(table))
     return [value] if takes_matrix and is_matrix else value
 
 

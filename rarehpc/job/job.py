@@ -15,7 +15,8 @@ from rarehpc.cluster.settings import ClusterSettings
 from rarehpc.errors import InputError
 from rarehpc.job.cases import Case, expand
 from rarehpc.job.overrides import override, register_own_methods
-from rarehpc.job.text import as_table, as_tables, portable_path, read_toml
+from rarehpc.job.text import as_table, as_tables, is_written_out, portable_path, read_toml
+from rarehpc.model.solver_table import PATH_KEYS
 from rarehpc.validation import Settings, check, unknown, user_path
 
 MOST_ROWS = 10**7
@@ -85,6 +86,8 @@ def load_job(job: JobSource, overrides: Mapping[str, Any] | None = None, folder:
     document = check(_Document, tables, path.name)
     questions = {name: table for key, name in _QUESTIONS.items() if (table := getattr(document, key)) is not None}
     _refuse_misplaced([*document.method, document.cluster, *questions.values()], path.name)
+    if is_written_out(document.problem) and "solver" in document.problem:
+        document.problem["solver"] = _solver_tables(document.problem["solver"], f"{path.name}: solver")
     changed = (overrides or {}).keys() & {"cluster.workers", "cluster.kind"}
     if changed == {"cluster.workers"} and canonical(str(document.cluster.get("kind"))) == "serial":
         document.cluster["kind"] = "local"
@@ -131,6 +134,22 @@ def _as_if_from_toml(value: Any) -> Any:
     if isinstance(value, list | tuple | range):
         return list(map(_as_if_from_toml, value))
     return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+
+def _solver_tables(given: Any, where: str) -> Any:
+    """A list of solvers is swept. A list within one, such as a command's words, is one value."""
+    if isinstance(given, list):
+        return [_solver_tables(table, where) for table in given]
+    if not isinstance(given, dict):
+        return given
+    paths = {key: portable_path(given[key], f"{where}.{key}") for key in PATH_KEYS if key in given}
+    return _without_lists(given | paths)
+
+
+def _without_lists(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _without_lists(entry) for key, entry in value.items()}
+    return tuple(value) if isinstance(value, list) else value
 
 
 def _refuse_misplaced(tables: list[dict[str, Any]], where: str) -> None:

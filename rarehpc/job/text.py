@@ -1,22 +1,19 @@
 """Reading TOML as people save it."""
 
-import codecs
 import re
 import tomllib
 import unicodedata
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from rarehpc.bundled import canonical
 from rarehpc.errors import InputError
+from rarehpc.model.loading import WRITTEN_OUT
 from rarehpc.model.problem import Problem
+from rarehpc.validation import encoding_of
 
 MOST_BYTES = 2**20
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 _UNREADABLE = "\N{REPLACEMENT CHARACTER}"
 _HINTS = {
     _UNREADABLE: "It has letters in an unknown encoding. Save it as UTF-8.",
@@ -64,15 +61,6 @@ def portable_path(value: Any, where: str) -> Any:
     return unicodedata.normalize("NFC", value).strip().replace("\\", "/")
 
 
-def encoding_of(data: bytes) -> str:
-    for mark, encoding in _MARKS:
-        if data.startswith(mark):
-            return encoding
-    if b"\0" in data[:2]:
-        return "utf-16-be" if data[0] == 0 else "utf-16-le"
-    return "utf-8-sig"
-
-
 def _hint(text: str, message: str) -> str:
     _, found, place = message.rpartition("(at line ")
     line = text.split("\n")[int(place.split(",")[0]) - 1] if found else text.rstrip().rpartition("\n")[2]
@@ -84,6 +72,13 @@ def _hint(text: str, message: str) -> str:
 def as_table(value: Any) -> Any:
     """A name alone stands for a table with that name. So does a Problem, in a job that is given as a dict."""
     return {"name": value} if isinstance(value, str | Problem) else value
+
+
+def is_written_out(problem: Mapping[str, Any]) -> bool:
+    """Whether a [problem] table is the model itself, and not the options of a problem file."""
+    if "name" in problem and canonical(str(problem["name"])) != WRITTEN_OUT:
+        return "formula" in problem
+    return bool(problem.keys() & {"formula", "limits", "solver"})
 
 
 def as_list(value: Any) -> list[Any]:

@@ -9,7 +9,7 @@ import numpy as np
 from rarehpc import parallel
 from rarehpc.arrays import Floats
 from rarehpc.connectors.connector import NAN_VALUES, Connector, LimitState
-from rarehpc.errors import InputError, ModelError, describe
+from rarehpc.errors import DefinitionError, InputError, ModelError, describe
 from rarehpc.inputs.inputs import Inputs
 from rarehpc.model.attempts import Attempt, BrokenModelCheck, OutageWatch, in_parts, without_warnings
 from rarehpc.model.named_model import NamedModel
@@ -40,6 +40,7 @@ class Evaluator:
         if named is not None:
             self._g: LimitState = named.solve
             vectorized = self._takes_rows = named.vectorized
+            gradient = None if named.gradient is None else named.differentiate
         else:
             self._g = g.connect(inputs.columns) if isinstance(g, Connector) else g
             self._takes_rows = vectorized or self._is_connected
@@ -52,6 +53,10 @@ class Evaluator:
         self._outage_watch = None if set(self.meanings.values()) == {"raise"} else OutageWatch(must_solve)
         self.bounds_failed_solves = on_nan == "bound" or (isinstance(g, Connector) and g.bounds_failed_solves)
 
+    @property
+    def has_gradient(self) -> bool:
+        return self._gradient is not None
+
     def values(self, u: Floats) -> Floats:
         return self._in_blocks(self._values, u) if len(u) else np.empty(0)
 
@@ -60,7 +65,7 @@ class Evaluator:
 
     def solve(self, u: Floats) -> Attempt:
         """As `attempt`, but a solve without a value raises."""
-        return _joined([self._solved(block) for block in self._blocks(u)], {})
+        return _joined([self._solved_in_turn(block) for block in self._blocks(u)], {})
 
     def attempt(self, u: Floats) -> Attempt:
         parts: list[_Solved] = []
@@ -126,12 +131,25 @@ class Evaluator:
         except ModelError:
             return False
 
+    def _solved_in_turn(self, u: Floats) -> _Solved:
+        """A solver's first answer shows a wrong name, and its on_error is for single points."""
+        if self.named is None or len(u) == 1:
+            return self._solved(u)
+        if self.named.vectorized:
+            try:
+                return self._solved(u)
+            except ModelError:
+                if self.meanings["on_error"] == "raise":
+                    raise
+        joined = _joined([self._solved(point[None]) for point in u], {})
+        return joined.components, joined.outputs
+
     def _solve_median(self) -> None:
         self._components(np.zeros((1, self.dim)))
 
     def _components(self, u: Floats) -> Floats:
         """The values of g, with a column for each component of a system."""
-        return self._solved(u)[0]
+        return self._solved_in_turn(u)[0]
 
     def _solved(self, u: Floats) -> _Solved:
         x = self.inputs.to_physical(u)
@@ -169,6 +187,15 @@ class Evaluator:
         if self._gradient is None:
             raise InputError("This level has no gradient. Give one as Problem(..., gradient=...).")
         answers = self._call("gradient", self._gradient, self._vectorized, u, self.inputs.to_physical(u))
+        rows = self._gradient_of_g(answers, u) if self.named is None else self._gradient_of_limits(answers, u)
+        if self._on_nan == "raise" and np.isnan(rows).any():
+            raise ModelError(
+                f"gradient returned NaN at {self.inputs.show(u[np.isnan(rows).any(axis=1).argmax()])}. Fix it, or "
+                "leave it out so that finite differences are used."
+            )
+        return self.inputs.pull_back(u, rows)
+
+    def _gradient_of_g(self, answers: list[Any], u: Floats) -> Floats:
         rows = _as_numbers("gradient", answers, self._vectorized)
         components = None if self._system is None else self._components(u)
         shape = (*((len(u),) if components is None else components.shape), self.inputs.width)
@@ -177,12 +204,16 @@ class Evaluator:
             raise ModelError(f"gradient returned shape {rows.shape}. It must return a row per {each}, {shape}.")
         if self._system is not None and components is not None:
             rows = rows[np.arange(len(u)), self._system.deciding(components)]
-        if self._on_nan == "raise" and np.isnan(rows).any():
-            raise ModelError(
-                f"gradient returned NaN at {self.inputs.show(u[np.isnan(rows).any(axis=1).argmax()])}. Fix it, or "
-                "leave it out so that finite differences are used."
-            )
-        return self.inputs.pull_back(u, rows)
+        return rows
+
+    def _gradient_of_limits(self, answers: list[Any], u: Floats) -> Floats:
+        assert self.named is not None and self.named.gradient is not None and self._system is not None
+        x, gradient = self.inputs.to_physical(u), self.named.gradient
+        outputs = gradient.recent_outputs(x) or self.solve(u).outputs
+        if not outputs.keys() >= set(self.named.limits.outputs):  # on_nan or on_error has stood in for them all
+            return np.full(x.shape, np.nan)
+        deciding = self._system.deciding(self.named.limits.components(x, outputs))
+        return gradient.rows(answers, x, outputs, deciding)
 
     def _call_model(self, u: Floats, x: Floats) -> Any:
         """Every solve passes through here. Raises ModelError if one breaks down."""
@@ -202,6 +233,8 @@ class Evaluator:
                 answers.append(function(x))
             else:
                 answers.extend(_copied(function(point)) for point in x)
+        except DefinitionError:
+            raise
         except (Exception, SystemExit) as error:
             if is_connected and isinstance(error, ModelError):
                 raise

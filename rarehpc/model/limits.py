@@ -77,19 +77,20 @@ class Limits:
         values = {name: x[:, self._columns[name]] for name in self.inputs}
         values |= {name: outputs.get(name, np.full(len(x), np.nan)) for name in self.outputs}
         points_last = {name: np.moveaxis(value, 0, -1) for name, value in values.items()}
-        with np.errstate(all="ignore"):  # the Problem's on_nan deals with what comes of it
-            return [self._elements_of(limit, points_last, len(x)) for limit in self.names]
+        return [self.elements_of(limit, points_last, len(x)) for limit in self.names]
 
     def components(self, x: Floats, outputs: Outputs) -> Floats:
         """The least element of each limit: (points, limits)."""
         return np.column_stack([elements.min(axis=1) for elements in self.elements(x, outputs)])
 
-    def _elements_of(self, limit: str, values: dict[str, Floats], count: int) -> Floats:
+    def elements_of(self, limit: str, values: dict[str, Floats], count: int) -> Floats:
+        """From the values that it `uses`, whose last axis is the `count` points."""
         margin = self._margins[limit]
         if not count:
             return np.empty((0, 1))
         try:
-            elements = np.asarray(margin(values, count), dtype=float)
+            with np.errstate(all="ignore"):  # the Problem's on_nan deals with what comes of it
+                elements = np.asarray(margin(values, count), dtype=float)
         except Exception as error:
             if any(np.isnan(values[name]).all() for name in margin.names):  # a lone NaN may stand for an array
                 return np.full((count, 1), np.nan)

@@ -16,8 +16,11 @@ from pydantic import ConfigDict, Field, create_model
 from rarehpc.bundled import bundled, canonical
 from rarehpc.errors import InputError, describe
 from rarehpc.model.problem import Problem
+from rarehpc.model.solver_table import solver_from_table
 from rarehpc.model.sources import digest_of, file_digest, imported_helpers, make_importable
 from rarehpc.validation import Settings, check, unknown, user_path
+
+WRITTEN_OUT = "formula"  # the built-in problem whose options are the whole model
 
 
 @dataclass(frozen=True)
@@ -29,6 +32,7 @@ class Recipe:
     source: bytes
     options: dict[str, Any]
     helpers: dict[str, str]  # a digest of each module beside it that it imports
+    folder: Path = Path()  # from which the paths in its options start
 
     @property
     def digest(self) -> str:
@@ -73,7 +77,7 @@ def find_problem(name: str, options: Mapping[str, Any], folder: Path) -> Recipe:
     try:
         source = path.read_bytes()
         helpers = {} if name in builtins else imported_helpers(source, path.parent)
-        return Recipe(name, path, source, dict(options), helpers)
+        return Recipe(name, path, source, dict(options), helpers, folder.absolute())
     except OSError as error:
         raise InputError(f"Cannot read the problem file {path}: {error.strerror}. Check the path.") from None
 
@@ -84,7 +88,7 @@ def build(recipe: Recipe) -> Problem:
     problem = definition
     if not isinstance(definition, Problem):
         try:
-            problem = definition(**given_options(settings))
+            problem = definition(**_with_solver(recipe, given_options(settings)))
         except Exception as error:
             raise InputError(f"problem {recipe.name}: {describe(error)}") from error
     if not isinstance(problem, Problem):
@@ -92,6 +96,16 @@ def build(recipe: Recipe) -> Problem:
     problem = copy.copy(problem)  # a file may return one object for all its options
     _origins[problem] = Origin(recipe, settings, digest_of(*map(file_digest, problem.files)))
     return problem
+
+
+def _with_solver(recipe: Recipe, options: dict[str, Any]) -> dict[str, Any]:
+    """The problem that a job file writes out gets its solver built, since only the recipe knows the folder."""
+    if recipe.name != WRITTEN_OUT or options.get("solver") is None:
+        return options
+    try:
+        return options | {"solver": solver_from_table(options["solver"], recipe.folder)}
+    except InputError as error:
+        raise InputError(f"solver: {error}") from None
 
 
 def given_options(settings: Settings) -> dict[str, Any]:

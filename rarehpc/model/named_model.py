@@ -1,27 +1,48 @@
 """One level's solver with its limits: inputs go in by name, and what comes back is checked."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
 from rarehpc.arrays import Floats
-from rarehpc.connectors.connector import Columns, Connector
-from rarehpc.errors import InputError, ModelError
+from rarehpc.connectors.connector import Connector
+from rarehpc.errors import DefinitionError, InputError, ModelError
+from rarehpc.inputs.inputs import Inputs
 from rarehpc.model.limits import Limit, Limits
+from rarehpc.model.named_gradient import NamedGradient
 from rarehpc.model.outputs import Outputs, changed_shape, stack_outputs
 from rarehpc.validation import unknown
 
 
+class _SolverInputs(dict[str, Any]):
+    """A `parse` gets this."""
+
+    def __missing__(self, name: str) -> Any:
+        raise DefinitionError(
+            f"parse asks for {name}, but it gets only the inputs that reach the solver: {', '.join(self)}. Return "
+            "the solver's own results, and combine them with other inputs in the limits."
+        )
+
+
 class NamedModel:
     def __init__(
-        self, solver: Connector, limits: Mapping[str, Limit], units: Mapping[str, str], columns: Columns
+        self,
+        solver: Connector,
+        gradient: Callable[..., Any] | None,
+        limits: Mapping[str, Limit],
+        units: Mapping[str, str],
+        inputs: Inputs,
     ) -> None:
-        self._columns, self._units = columns, units
+        columns = self._columns = inputs.columns
+        self._units = units
         limits_alone = Limits(limits, columns)
         self._solve = solver.connect_named(columns, limits_alone.inputs)
         self.limits = limits_alone.with_solver_inputs(self._solve.inputs)
         self.vectorized = self._solve.vectorized
+        if gradient is not None and not self.limits.outputs:
+            raise InputError("gradient gives the derivatives of a solver's outputs, and no limit uses any. Remove it.")
+        self.gradient = None if gradient is None else NamedGradient(gradient, self.limits, inputs, self.vectorized)
         self._shapes: dict[str, tuple[int, ...]] = {}
         self._checked_names: tuple[str, ...] | None = None
         if not self._solve.inputs:
@@ -29,17 +50,24 @@ class NamedModel:
 
     def solve(self, x: Floats) -> Any:
         """What the solver returns for one row of physical inputs or, if it is vectorized, for several."""
-        return self._solve.call(self.by_name(x, self._solve.inputs))
+        return self._solve.call(self._by_name(x))
 
-    def by_name(self, x: Floats, names: tuple[str, ...]) -> dict[str, Any]:
+    def differentiate(self, x: Floats) -> Any:
+        """What the gradient returns, likewise."""
+        assert self.gradient is not None
+        return self.gradient.call(self._by_name(x))
+
+    def _by_name(self, x: Floats) -> dict[str, Any]:
         """Copies, since the solver may write to them."""
-        values = {name: x[..., self._columns[name]].copy() for name in names}
-        return {name: value if value.ndim else float(value) for name, value in values.items()}
+        values = {name: x[..., self._columns[name]].copy() for name in self._solve.inputs}
+        return _SolverInputs({name: value if value.ndim else float(value) for name, value in values.items()})
 
     def read(self, answers: list[Any], x: Floats) -> tuple[Floats, Outputs]:
         """The components and outputs from what the calls of `solve` returned."""
         counts = [len(x)] if self.vectorized else [1] * len(x)
         outputs = stack_outputs([self._outputs(answer, counts[0]) for answer in answers], counts)
+        if self.gradient is not None:
+            self.gradient.note(x, outputs)
         stand_ins = np.repeat([answer if _is_stand_in(answer) else 0.0 for answer in answers], counts)
         components = np.repeat(stand_ins[:, None], len(self.limits.names), axis=1)
         if (is_solved := stand_ins == 0).all():

@@ -37,6 +37,7 @@ class Level:
     The level depends on the first `dim` standard normal variables. Where the Problem has `inputs`, that is by
     default all of them, and the level's own `inputs` may replace constants or give a field other points.
     `gradient` takes what `g` takes, and gives a row of derivatives for each point.
+    With limits, `g` is the level's solver, and `gradient` is as a Solver's.
     """
 
     g: LimitState | Connector
@@ -162,8 +163,7 @@ class Problem:
         self.units = _checked_units(units)
         variables = [_inputs_of(level, named) for level in self.levels]
         models = [
-            _named_model(level, limits, self.units, own.columns)
-            for level, (own, _) in zip(self.levels, variables, strict=True)
+            _named_model(level, limits, self.units, own) for level, (own, _) in zip(self.levels, variables, strict=True)
         ]
         self.limits = dict(limits or {})
         if self.limits:
@@ -239,19 +239,19 @@ def _checked_units(units: Mapping[str, str] | None) -> dict[str, str]:
 
 
 def _named_model(
-    level: Level, limits: Mapping[str, Limit] | None, units: Mapping[str, str], columns: Columns
+    level: Level, limits: Mapping[str, Limit] | None, units: Mapping[str, str], inputs: Inputs
 ) -> NamedModel | None:
     if limits is None:
         for name in units:
-            if name not in columns:
-                raise InputError(f"units has the {unknown('name', name, columns)}")
+            if name not in inputs.columns:
+                raise InputError(f"units has the {unknown('name', name, inputs.columns)}")
         return None
     if not isinstance(level.g, Connector):
         raise InputError(
             "Limits need a solver that takes its inputs by name and returns a dict of outputs. Write the function so, "
             "and wrap it in rarehpc.Solver."
         )
-    return NamedModel(level.g, limits, units, columns)
+    return NamedModel(level.g, level.gradient or getattr(level.g, "gradient", None), limits, units, inputs)
 
 
 def _inputs_of(level: Level, named: NamedInputs | None) -> tuple[Inputs, int]:
@@ -287,7 +287,7 @@ def shape_of(problem: Problem) -> Shape:
     return Shape(
         dims=tuple(evaluator.dim for evaluator in problem._evaluators),
         costs=tuple(float(level.cost / levels[-1].cost) for level in levels),
-        has_gradient=tuple(level.gradient is not None for level in levels),
+        has_gradient=tuple(evaluator.has_gradient for evaluator in problem._evaluators),
         system=problem._system,
         is_external=isinstance(levels[-1].g, Connector) and levels[-1].g.is_external,
         bounds_failed_solves=any(evaluator.bounds_failed_solves for evaluator in problem._evaluators),

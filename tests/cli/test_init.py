@@ -5,6 +5,7 @@ import os
 import socket
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -163,6 +164,14 @@ def test_umbridge_with_a_real_server(capfd, monkeypatch):
         problem = rh.load_problem("model.py", url=url)
         np.testing.assert_allclose(problem.evaluate(U), MARGINS)
         assert_is_right_from_150_solves(run_starter(capfd, "umbridge", SERIAL, f"--set=problem.url={url}"))
+
+        served = partial(rh.UMBridge, url, config={"span": 6}, parse=lambda y, seen: {"sag": y[0], "seen": len(seen)})
+        inputs = {"allowed": 0.024, "load": LOAD, "modulus": MODULUS, "inertia": 8e-5}
+        named = rh.Problem(served(), inputs=inputs, limits={"g": "allowed - sag + (seen - 3)"})
+        np.testing.assert_allclose(named.evaluate(U), MARGINS)
+        sharing = served(inputs=["load", "modulus", "inertia"])
+        named = rh.Problem(sharing, inputs=inputs, limits={"g": "allowed - sag + 0 * load"})
+        np.testing.assert_allclose(named.evaluate(U), MARGINS)
 
         assert evaluate(modulus=1e-160, inertia=1e-160) == np.inf
         with pytest.raises(rh.ModelError, match="Did you mean 'forward'"):
