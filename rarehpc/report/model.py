@@ -47,7 +47,7 @@ def limit_state_section(view: StudyView, manifest: Manifest, details: Details) -
     texts = {}
     for case in view.summary.index:
         record, one = manifest.cases[case], details.get(case, {})
-        if one and (record.problem == NO_FILE or one["is_formula"]):
+        if one and (record.problem in (NO_FILE, "formula") or one["is_formula"]):
             texts[case] = one["limit_state"]
         elif record.problem == "formula":  # from a store that has no details
             texts[case] = "\n".join(

@@ -98,7 +98,8 @@ def tabulate(summary: pd.DataFrame) -> Table:
         [str(case), *(label(row[name]) for name in varying), *(own[name] for name in names)]
         for (case, row), own in zip(summary.iterrows(), figures, strict=True)
     ]
-    short = [name for name in shared if name != "formula" and not name.startswith("inputs_")]
+    shared = [name for name in shared if not name.startswith(("solver_outputs_", "units_"))]
+    short = [name for name in shared if name != "formula" and not name.startswith(("inputs_", "limits_", "solver_"))]
     titles = describe_labels(summary.iloc[0], shared), describe_labels(summary.iloc[0], short)
     header = ["case", *varying, *names]
     notes = [*unchecked_notes(summary), *(_notes(summary) if is_repeated else [])]
