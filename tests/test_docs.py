@@ -2,6 +2,7 @@
 
 import re
 import shlex
+import shutil
 from importlib.util import find_spec
 
 import pytest
@@ -87,9 +88,11 @@ def test_the_page_on_extending_runs_and_prints_what_it_shows(folder, capfd):
 
 
 def test_the_page_on_jobs(folder):
-    first, short = (write(f"{number}.toml", code) for number, code in enumerate(blocks("jobs.md", "toml")))
+    shutil.copy(ROOT / "examples/calculix/cantilever.inp", folder)
+    first, written_out, short = (write(f"{number}.toml", code) for number, code in enumerate(blocks("jobs.md", "toml")))
     exec(blocks("jobs.md", "python")[0], {})
     assert f"= {len(load_job(first).cases)} cases" in text("jobs.md")
+    assert len(load_job(written_out).cases) == 1
     assert [case.method.name for case in load_job(short).cases] == ["sus", "sis", "lines"]
     changes = re.findall(r'^\| `--set "?(.+?)"?`', text("jobs.md"), re.MULTILINE)
     assert changes
