@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from rarehpc.arrays import Floats
 from rarehpc.estimators.budget import Context
 from rarehpc.estimators.counting import FailureCount
 from rarehpc.estimators.protocol import Asking, Estimate, Estimation, Trace
@@ -39,17 +40,20 @@ def repeat_subsets(context: Context, samples: int = 4000, fewest_runs: int = 8) 
     shape, trace = context.shape, context.trace
     options = SubsetOptions(samples=max(min(samples, 2**23 // shape.dim), 500))  # for memory's sake
     runs: list[tuple[float, float]] = []
-    best = Estimate(math.nan)
+    failures: list[Floats] = []
+    log_weights: list[Floats] = []
     while True:
         run = yield from Subsets(shape, options, context.rng, Trace()).estimate(shape.finest, burn_in=0)
         trace.step("subsets", samples=options.samples, probability=run.probability, cov=run.cov)
-        best = run if run.probability > 0 else best
+        if run.probability > 0 and run.failures is not None:  # some of each run, since the CoV is that of them all
+            failures.append(run.failures[::fewest_runs].copy())
+            log_weights.append(np.full(len(failures[-1]), math.log(run.probability / len(failures[-1]))))
         runs.append((run.probability, run.cov * run.probability if run.probability > 0 else 0))
         estimates, errors = np.transpose(runs)
         if not estimates.mean() > 0:
             continue
         variance = max(np.mean((errors / estimates.mean()) ** 2), np.var(estimates / estimates.mean()))
         mean = lognormal(float(estimates.mean()), math.sqrt(variance / max(len(runs) - 1, 1)))
-        trace.so_far = replace(mean, failures=best.failures, log_weights=best.log_weights)
+        trace.so_far = replace(mean, failures=np.vstack(failures), log_weights=np.concatenate(log_weights))
         if len(runs) >= fewest_runs and context.budget.is_reached_by(mean.cov):
             return trace.so_far
