@@ -22,9 +22,11 @@ from rarehpc.sampling.weights import normalize
 
 # Each of their densities is fitted to the samples of the last, so a mode that has few samples tends to get fewer.
 _FITTING = {"sis", "mlsis", "ce", "ice", "icered", "enkf", "cbree"}
-_DOWNHILL = {"sus", "mlsus", *_FITTING}  # they start from plain samples, and follow the values of g
-_FITTING_EFFECT = 2.0  # the factor by which that raises the variance of a share
-_WELL_SAMPLED = 25  # effective failures, with which a mode has not been lost
+_SUBSETS = {"sus", "mlsus"}
+_DOWNHILL = _SUBSETS | _FITTING  # they start from plain samples, and follow the values of g
+# Factors on the variance of a share, as benchmarks/modes.py shows them to be needed.
+_FITTING_EFFECT, _NEGLECT_EFFECT = 2.0, 4.0
+_WELL_SAMPLED = 25  # effective failures of a mode
 _FEWEST_FAILURES = 5  # of a mode; fewer give only a bound
 
 
@@ -36,7 +38,7 @@ class ModeSplit:
         self._shape, self._names, self._system = shape, shape.limits.names, shape.system
         self._fails_system = self._system.values(1 - 2 * np.eye(len(self._names))) <= 0  # each limit, on its own
         name = method.name if method.own is None else ""
-        self._fits_densities = name in _FITTING
+        self._fits_densities, self._samples_evenly = name in _FITTING, name in _SUBSETS
         # A given gradient is that of the limit which is lowest in its own unit.
         self._rescales = name in _DOWNHILL and not (name == "icered" and any(shape.has_gradient))
         starts_plain = name in {*_DOWNHILL, "lines"} or (
@@ -52,6 +54,14 @@ class ModeSplit:
         return relay(estimator, self._answer) if len(self._names) > 1 else estimator
 
     def modes(self, system: Estimate) -> Modes:
+        modes = self._estimated(system)
+        if not self._fails_system.all():
+            return modes
+        # The system's own error moves all its parts alike, so it has no say in which of them governs.
+        without_error = replace(system, interval=(system.probability, system.probability))
+        return modes.governed_by(self._estimated(without_error).likeliest())
+
+    def _estimated(self, system: Estimate) -> Modes:
         """A method that has estimated the modes itself is believed."""
         if len(self._names) == 1:
             found = [_as_mode(system, system, fails_system=True)]
@@ -61,8 +71,7 @@ class ModeSplit:
             found = [self._own(limit, joint, system) for limit, joint in enumerate(self._with_system(system))]
         else:
             found = [Mode(math.nan)] * len(self._names)
-        modes = Modes(zip(self._names, found, strict=True))
-        return modes.ranked() if self._fails_system.all() else modes
+        return Modes(zip(self._names, found, strict=True))
 
     def warnings(self, system: Estimate, modes: Modes) -> list[str]:
         return [
@@ -120,22 +129,26 @@ class ModeSplit:
         return Mode(math.nan, math.inf, (joint.interval[0], max(high, joint.interval[1])), share)
 
     def _with_system(self, system: Estimate) -> list[Mode]:
-        if system.failures is None or system.log_weights is None or not (len(system.failures) and self._failures):
-            return [Mode(math.nan if system.probability else 0.0, math.inf, (0.0, system.interval[1]))] * len(
-                self._names
-            )
+        has_samples = system.probability > 0 and len(self._failures)
+        if system.failures is None or system.log_weights is None or not (has_samples and len(system.failures)):
+            bound = Mode(math.nan if system.probability else 0.0, math.inf, (0.0, system.interval[1]))
+            return [bound] * len(self._names)
         weights, sure, likely, possible = self._failures.behind(system.failures, normalize(system.log_weights))
-        modes = []
-        for limit, flags in enumerate(zip(sure.T, likely.T, possible.T, strict=True)):
-            size = _effective_size(weights, likely[:, limit], system.cov)
-            mode = _part_of(system, weights, max(size / _FITTING_EFFECT, 1) if self._fits_densities else size, *flags)
-            if self._fits_densities and self._scales and size * mode.share < _WELL_SAMPLED and mode.share < 0.5:
-                high = max(mode.interval[1], self._scales[limit].rough_probability)
-                mode = replace(
-                    mode, interval=(mode.interval[0], high if mode.is_bound else min(high, system.interval[1]))
-                )
-            modes.append(mode)
-        return modes
+        columns = zip(sure.T, likely.T, possible.T, strict=True)
+        return [self._part(limit, system, weights, *flags) for limit, flags in enumerate(columns)]
+
+    def _part(self, limit: int, system: Estimate, weights: Floats, sure: Flags, likely: Flags, possible: Flags) -> Mode:
+        size, share = _effective_size(weights, likely, system.cov), weights @ likely
+        effect = _FITTING_EFFECT if self._fits_densities else 1.0
+        mode = _part_of(system, weights, size / effect, sure, likely, possible)
+        if self._samples_evenly or share >= 0.5 or size * share >= _WELL_SAMPLED:
+            return mode
+        # An importance density may have neglected a minor mode, whose largest weights have then not been drawn.
+        high = _part_of(system, weights, size / _NEGLECT_EFFECT, sure, likely, possible).interval[1]
+        if self._fits_densities:  # or have lost it altogether; the first samples give a second opinion
+            rough = self._scales[limit].rough_probability
+            high = max(high, rough if mode.is_bound else min(rough, system.interval[1]))
+        return replace(mode, interval=(mode.interval[0], high))
 
 
 def _as_mode(own: Estimate, system: Estimate, fails_system: bool) -> Mode:
@@ -147,15 +160,18 @@ def _part_of(system: Estimate, weights: Floats, size: float, sure: Flags, likely
     """The share has Clopper and Pearson's interval. Its error and the system's add up in the logarithm."""
     total, (low, high) = float(system.probability), map(float, system.interval)
     least, share, most = (min(float(weights @ flags), 1.0) for flags in (sure, likely, possible))
-    if system.cov == 0:  # each state was solved, and nothing sampled
-        return Mode(total * share, 0.0, (low * least, total * most + high - total), share)
+    if system.cov == 0 and low == total:  # each state was solved, and nothing sampled
+        return Mode(total * share, 0.0, (low * least, total * most + (high - total)), share)
+    size = max(size, 1.0)
     lowest = float(betaincinv(size * least, size * (1 - least) + 1, 0.025)) if least else 0.0
     highest = float(betaincinv(size * most + 1, size * (1 - most), 0.975)) if most < 1 - 1e-9 else 1.0
-    if likely.sum() < min(_FEWEST_FAILURES, len(likely)) or size * share < 1 - share:
-        return Mode(total * share, math.inf, (0.0, high * highest), share)
-    below = math.hypot(math.log(total / low), math.log(least / lowest)) if low > 0 and lowest > 0 else math.inf
+    most = min(max(most, 1 / size), highest)  # a share of zero has no logarithm
     above = math.hypot(math.log(high / total), math.log(highest / most))
-    interval = total * least * math.exp(-below), min(total * most * math.exp(above), high)
+    upper = min(total * most * math.exp(above), high)
+    if likely.sum() < min(_FEWEST_FAILURES, len(likely)) or size * share < 1 - share:
+        return Mode(total * share, math.inf, (0.0, upper), share)
+    below = math.hypot(math.log(total / low), math.log(least / lowest)) if low > 0 and lowest > 0 else math.inf
+    interval = total * least * math.exp(-below), upper
     return Mode(total * share, math.hypot(system.cov, math.sqrt((1 - share) / (share * size))), interval, share)
 
 
@@ -167,7 +183,7 @@ def _effective_size(weights: Floats, fails: Flags, cov: float) -> float:
     """
     share, size = float(weights @ fails), 1 / float(weights @ weights)
     # Samples from Markov chains are worth fewer than their weights say, and the CoV knows that.
-    design_effect = min(max(cov**2 * size, 1), size) if cov > 0 else 1.0
+    design_effect = max(cov**2 * size, 1) if cov > 0 else 1.0
     if fails.any() and not fails.all():
         size = min(size, share * (1 - share) / max(float(weights**2 @ (fails - share) ** 2), 1e-300))
-    return max(size / design_effect, 1.0)
+    return size / design_effect

@@ -1,7 +1,7 @@
 """The probability of each limit of a problem, and which of them governs."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
@@ -16,7 +16,7 @@ class Mode:
 
     Where it `is_bound`, the run saw too few of its failures, and only the interval says anything. `share` is the part
     of the system's failures in which it fails; several modes may fail at once. In a series system the likeliest mode
-    `governs`, and so does any other whose interval reaches into that one's.
+    `governs`, and so does any other that the run cannot tell from it.
     """
 
     probability: float
@@ -44,7 +44,8 @@ class Mode:
         else:
             text = f"{self.probability:.3g} (beta {self.beta:.2f})"
             text += f", within {low:.3g} to {high:.3g}" if high >= low else ""
-        return f"{text}, in {self.share:.0%} of failures" if self.has_share else text
+        share = "under 1%" if self.share < 0.005 else f"{self.share:.0%}"
+        return f"{text}, in {share} of failures" if self.has_share else text
 
     @property
     def has_share(self) -> bool:
@@ -64,16 +65,20 @@ class Modes(dict[str, Mode]):
         names = [name for name, mode in self.items() if mode.governs]
         return sorted(names, key=lambda name: -self[name].probability if self[name].probability > 0 else 0)
 
-    def ranked(self) -> "Modes":
-        """With `governs` set, as for a series system. Where nothing failed, none does."""
+    def likeliest(self) -> set[str]:
+        """That one, and each whose interval reaches into its own. There is none where nothing failed."""
         found = [mode for mode in self.values() if mode.probability > 0]
         if not found:
-            return self
+            return set()
         first = max(found, key=lambda mode: mode.probability)
-        return Modes(
-            (name, replace(mode, governs=mode.probability == first.probability or mode.interval[1] > first.interval[0]))
+        return {
+            name
             for name, mode in self.items()
-        )
+            if mode.probability == first.probability or mode.interval[1] > first.interval[0]
+        }
+
+    def governed_by(self, names: Container[str]) -> "Modes":
+        return Modes((name, replace(mode, governs=name in names)) for name, mode in self.items())
 
     def to_dict(self) -> dict[str, dict[str, Any]]:
         return {name: asdict(mode) | {"beta": mode.beta, "is_bound": mode.is_bound} for name, mode in self.items()}

@@ -104,7 +104,7 @@ class Result:
         return [(name, text) for name, text in lines if text]
 
     def _mode_lines(self) -> list[tuple[str, str]]:
-        if len(self.modes) < 2 or not self.probability >= 0:
+        if len(self.modes) < 2 or not any(mode.probability >= 0 or mode.is_bound for mode in self.modes.values()):
             return []
         width = max(map(len, self.modes))
         lines = [("mode", f"{name:<{width}}  {mode}") for name, mode in self.modes.items()]

@@ -28,7 +28,8 @@ def modes_by_case(data: xr.Dataset) -> dict[int, Modes]:
         rows, is_checked = pooled_rows(has_modes[place], statuses[place])
         runs = [Modes.from_dict(json.loads(text)) for text in texts[place, rows]]
         modes = Modes((name, _mean([run[name] for run in runs], is_checked)) for name in runs[0])
-        found[int(data["case"].values[place])] = modes.ranked() if any(run.governing for run in runs) else modes
+        candidates = {name for run in runs for name in run.governing}
+        found[int(data["case"].values[place])] = modes.governed_by(candidates & modes.likeliest())
     return found
 
 
@@ -63,7 +64,7 @@ def mode_rows(modes: Mapping[int, Modes], names_cases: bool) -> list[list[str]]:
 
 def _cells(mode: Mode) -> list[str]:
     low, high = mode.interval
-    share = f"{100 * mode.share:.0f} %" if mode.has_share else "-"
+    share = f"{100 * mode.share:.1f} %" if mode.has_share else "-"
     interval = f"{low:.2e} to {high:.2e}" if low > 0 or (high >= low and not mode.is_bound) else "-"
     if not mode.is_bound:
         return [number(mode.probability, ".3e"), number(mode.beta, ".3f"), interval, share]

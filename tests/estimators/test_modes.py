@@ -1,5 +1,6 @@
 import json
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -104,6 +105,13 @@ def test_a_mode_that_fails_only_in_a_rare_state_is_weighed_by_that_state():
     assert not results[0].modes["buckling"].is_bound
 
 
+def test_modes_are_exact_only_where_each_state_was_solved():
+    counted = rh.Problem(inputs={"x": stats.binom(4, 0.1)}, limits={"three": "3 - x", "four": "4 - x"})
+    assert rh.estimate(counted, learn=False, seed=1).modes["four"].interval == pytest.approx((1e-4, 1e-4))
+    problem, exact = framed((-9.0, 1.0, 7.0))
+    assert_intervals_hold(repeat(problem, "auto", 4, learn=False), exact)
+
+
 @pytest.mark.parametrize("method", ["auto", "mlsus", "mlsis"])
 def test_the_modes_are_those_of_the_finest_level(method):
     def coarse(load, a, b, c):
@@ -146,6 +154,11 @@ def test_modes_and_units_are_printed_saved_and_loaded(folder):
         result.modes["drift"]
 
 
+def test_an_unchecked_result_says_so_beside_its_probability():
+    result = replace(rh.estimate("linear", "form"), status="unchecked")
+    assert f"(beta {result.beta:.3f}), only predicted" in str(result)
+
+
 def test_a_result_that_was_saved_without_modes_loads(folder):
     result = rh.estimate("linear", "form")
     result.save("new.npz")
@@ -163,7 +176,7 @@ def test_each_mode_whose_interval_reaches_the_likeliests_may_govern():
         unseen=Mode(0.0, math.inf, (0.0, 1e-4)),
         rare=Mode(1e-5, 0.2, (5e-6, 2e-5)),
     )
-    assert modes.ranked().governing == ["first", "near", "unseen"]
+    assert modes.governed_by(modes.likeliest()).governing == ["first", "near", "unseen"]
 
 
 @pytest.mark.parametrize(
