@@ -87,7 +87,7 @@ def _details(case: Case, result: Result) -> dict[str, Any]:
         "failure": failure_of(result),
         "drivers": len(result.importance or {}),
     }
-    found |= {"course": result.course, "predictions": result.predictions, "units": result.units}
+    found |= {"course": result.course, "predictions": result.predictions}
     return dict(as_json(describe_problem(case.model.plain) | found))
 
 
