@@ -7,6 +7,8 @@ import numpy as np
 import xarray as xr
 import zarr
 
+from rarehpc.arrays import as_json
+from rarehpc.estimators.modes import Mode, Modes
 from rarehpc.store.layout import VARIABLES, CaseRecord, Manifest
 from rarehpc.store.writing import Store, ensure_store
 
@@ -40,6 +42,15 @@ def without_error_bars(estimates, **settings):
 
 def history(*steps):
     return json.dumps(steps)
+
+
+def modes(**estimates):
+    """Intervals reach 10 % each way. A negative number stands for an upper bound."""
+    found = Modes(
+        (name, Mode(p, 0.05, (0.9 * p, 1.1 * p), 0.5) if p > 0 else Mode(0.0, math.inf, (0.0, -p), 0.0))
+        for name, p in estimates.items()
+    )
+    return json.dumps(as_json(found.governed_by(found.likeliest()).to_dict()))
 
 
 def dataset(*cases):

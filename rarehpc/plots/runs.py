@@ -13,6 +13,7 @@ from rarehpc.arrays import Floats
 from rarehpc.errors import InputError
 from rarehpc.model.problem import Problem
 from rarehpc.plots.drawing import BLUE, GREY, ORANGE, axes_or_new, axes_with_rows, finish, literal
+from rarehpc.results.answers import labelled
 
 _FAILED, _UNKNOWN = "#fbe3d1", "0.9"
 _RINGS = (1, 2, 3)
@@ -73,7 +74,7 @@ def failure_domain(problem: Problem, result: RunResult, ax: Axes | None = None, 
     margin = (high - low) * (0.15 if points else 0.5)
     low = np.minimum(low, np.maximum(low - margin, [x.min(), y.min()]))
     high = np.maximum(high, np.minimum(high + margin, [x.max(), y.max()]))
-    first, second = map(literal, problem.input_names)
+    first, second = (literal(labelled(name, problem.units.get(name))) for name in problem.input_names)
     ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), xlabel=first, ylabel=second)
     if np.array_equal(x.ravel(), u[:, 0]) and np.array_equal(y.ravel(), u[:, 1]):
         ax.set_aspect("equal")  # distances mean something in standard normal space

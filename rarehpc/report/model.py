@@ -54,10 +54,10 @@ def limit_state_section(view: StudyView, manifest: Manifest, details: Details) -
                 f"{name} = {text}" for name, text in record.options.items() if name.startswith("formula")
             )
         elif record.problem != NO_FILE:
-            called = f"\n\n{one['limit_state']}" if one.get("is_external") else ""
+            called = f"\n\n{one['limit_state']}" if one.get("is_external") or one.get("limits") else ""
             texts[case] = manifest.sources.get(record.code, "").strip() + called
-    systems = _by_cases({case: _system(one["system"]) for case, one in details.items()})
-    parts = [tag("p", f"{prefix}{text}") for prefix, text in systems or [("", _system(None))]]
+    systems = _by_cases({case: _system(one["system"], one.get("limits", [])) for case, one in details.items()})
+    parts = [tag("p", f"{prefix}{text}") for prefix, text in systems or [("", _system(None, []))]]
     for prefix, text in _by_cases(texts):
         if prefix:
             parts.append(tag("p", prefix))
@@ -77,16 +77,18 @@ def failure_explanation() -> Markup:
     return tag("p", _FAILURE.replace("+-", "\N{PLUS-MINUS SIGN}"))
 
 
-def _system(rule: Any) -> str:
+def _system(rule: Any, limits: list[str]) -> str:
     if rule is None:
         return "Failure is g \N{LESS-THAN OR EQUAL TO} 0."
+    part, one_is, all_are = ("limit", "is", "are") if limits else ("component", "has g", "have g")
     if isinstance(rule, list):
-        which = f"all components of any one of the cut sets {rule} have"
+        cut_sets = [[limits[member] for member in cut] for cut in rule] if limits else rule
+        which = f"all {part}s of any one of the cut sets {cut_sets} {all_are}"
     else:
-        which = {"series": "any component has", "parallel": "all components have"}.get(
-            rule, f"at least {rule} components have"
+        which = {"series": f"any {part} {one_is}", "parallel": f"all {part}s {all_are}"}.get(
+            rule, f"at least {rule} {part}s {all_are}"
         )
-    return f"The system fails when {which} g \N{LESS-THAN OR EQUAL TO} 0."
+    return f"The system fails when {which} \N{LESS-THAN OR EQUAL TO} 0."
 
 
 def _by_cases(texts: Mapping[int, str]) -> list[tuple[str, str]]:
