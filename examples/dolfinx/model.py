@@ -27,15 +27,20 @@ def problem(mesh_file: str = "", limit: float = 0.15) -> rh.Problem:
     a = conductivity * ufl.dot(ufl.grad(t), ufl.grad(v)) * ufl.dx
     solver = fem.RepeatedSolver(a, v * ufl.dx, [dolfinx.fem.dirichletbc(0.0, rim, space)])
 
-    def g(x: np.ndarray) -> np.ndarray:
-        return limit - solver.solve_batch({conductivity: x}).max(axis=1)
+    def solve(k: np.ndarray) -> dict:  # a row for each point, and a column for each cell
+        return {"peak": solver.solve_batch({conductivity: k}).max(axis=1)}
 
-    def gradient(x: np.ndarray) -> np.ndarray:  # optional; it saves `auto` a solve for each term of the field
-        heat = solver.solve_batch({conductivity: x})
+    def gradient(k: np.ndarray) -> dict:  # optional; it saves `auto` a solve for each term of the field
+        heat = solver.solve_batch({conductivity: k})
         hottest = np.arange(heat.shape[1]) == heat.argmax(axis=1, keepdims=True)
-        return -solver.gradient_batch({conductivity: x}, hottest)[conductivity]
+        return {"peak": {"k": solver.gradient_batch({conductivity: k}, hottest)[conductivity]}}
 
     points = conductivity.function_space.tabulate_dof_coordinates()
     field = rh.RandomField(points, "matern", length=0.4, marginal=rh.distribution("lognormal", mean=1, cov=0.3))
     data = [path for path in (file.with_suffix(".h5") for file in files) if path.exists()]
-    return rh.Problem(g, inputs={"conductivity": field}, gradient=gradient, files=files + data)
+    return rh.Problem(
+        rh.Solver(solve, vectorized=True, gradient=gradient),
+        inputs={"k": field},
+        limits={"heat": f"{limit} - peak"},  # it fails where it is <= 0
+        files=files + data,
+    )

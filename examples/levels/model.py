@@ -21,12 +21,11 @@ def problem(limit: float = 0.024) -> rh.Problem:
         s = midpoints(cells)
         influence = s * (SPAN - s) / 2 * np.minimum(s, SPAN - s) / 2 * SPAN / cells  # by virtual work
 
-        def g(x: np.ndarray) -> np.ndarray:
-            load, cell_stiffness = x[:, 0], x[:, 1:]  # a field has a column for each of its points
-            return limit - load * (influence / cell_stiffness).sum(axis=1)
+        def solve(load: np.ndarray, stiffness: np.ndarray) -> dict[str, np.ndarray]:
+            return {"sag": load * (influence / stiffness).sum(axis=1)}  # a field has a column for each of its points
 
         # Every level sees the same field, at its own points.
-        return rh.Level(g, cost=cells, inputs={"stiffness": stiffness.at(s)})
+        return rh.Level(rh.Solver(solve, vectorized=True), cost=cells, inputs={"stiffness": stiffness.at(s)})
 
     inputs = {"load": rh.distribution("gumbel", mean=10e3, cov=0.2), "stiffness": stiffness}
-    return rh.Problem(levels=[level(cells) for cells in MESHES], inputs=inputs)
+    return rh.Problem(levels=[level(cells) for cells in MESHES], inputs=inputs, limits={"deflection": f"{limit} - sag"})

@@ -12,6 +12,7 @@ class Beam:
         stencil = diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(cells - 1, cells - 1), format="csc")
         self.factors = splu(stencil * (cells / span) ** 2)
 
-    def sag(self, load: float, stiffness: float) -> float:
+    def bend(self, load: float, stiffness: float) -> tuple[np.ndarray, np.ndarray]:
+        """The moments and the sags along the span."""
         moments = self.factors.solve(np.full(self.factors.shape[0], load))
-        return self.factors.solve(moments / stiffness).max()
+        return moments, self.factors.solve(moments / stiffness)

@@ -1,8 +1,7 @@
-"""A beam fails if it sags by more than the limit. Each worker runs this file for itself."""
+"""A beam fails if it yields, or sags by more than the limit. Each worker runs this file for itself."""
 
 from functools import cache
 
-import numpy as np
 from beam import Beam  # a module beside this file
 
 import rarehpc as rh
@@ -15,14 +14,16 @@ def problem(limit: float = 0.024, span: float = 6.0) -> rh.Problem:
     def beam() -> Beam:
         return Beam(span)
 
-    def g(x: np.ndarray) -> float:
-        load, modulus, inertia = x
-        return limit - beam().sag(load, modulus * inertia)  # failure is g <= 0
+    def solve(load: float, modulus: float, inertia: float, depth: float) -> dict[str, float]:  # inputs, by name
+        moments, sags = beam().bend(load, modulus * inertia)
+        return {"stress": moments.max() * depth / 2 / inertia, "sag": sags.max()}
 
     inputs = {
         "load": rh.distribution("gumbel", mean=10e3, cov=0.2),  # N/m
         "modulus": rh.distribution("lognormal", mean=210e9, cov=0.05),  # Pa
         "inertia": 8e-5,  # m^4
+        "depth": 0.3,  # m
     }
-    # Leave out vectorized=False if g takes an array with a row for each point, which is faster.
-    return rh.Problem(g, inputs=inputs, vectorized=False)
+    limits = {"strength": "235e6 - stress", "stiffness": f"{limit} - sag"}  # each fails where it is <= 0
+    # Give Solver vectorized=True if your function takes arrays of points, which is faster.
+    return rh.Problem(rh.Solver(solve), inputs=inputs, limits=limits)

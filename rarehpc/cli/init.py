@@ -12,7 +12,11 @@ from rarehpc.errors import InputError
 
 def init(
     kind: Annotated[
-        str, Argument(metavar="[KIND]", help="python, formula, levels, dolfinx, mpi, external, calculix or umbridge.")
+        str,
+        Argument(
+            metavar="[KIND]",
+            help="python, formula, levels, dolfinx, mpi, external, calculix, opensees, ngspice or umbridge.",
+        ),
     ] = "python",
     folder: Annotated[Path, Option("--folder", help="Write here; it is made if need be.")] = Path(),
 ) -> None:

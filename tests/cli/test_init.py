@@ -131,6 +131,21 @@ def test_external(capfd):
     assert_is_right_from_150_solves(run_starter(capfd, "external", SERIAL))
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("kind", "reference"),
+    [
+        pytest.param("opensees", 4.19e-6, marks=pytest.mark.opensees),  # SORM; FORM is 1 % lower
+        pytest.param("ngspice", 1.54e-6, marks=pytest.mark.ngspice),  # sampled to 1 % on polynomials that fit to 0.1 mV
+    ],
+)
+def test_a_simulator_on_two_workers(capfd, kind, reference):
+    command(capfd, "init", kind)
+    results = run_starter(capfd, kind).squeeze()
+    assert results.calls == 150 and results.warnings == ""
+    assert abs(results.probability / reference - 1) < 4 * np.hypot(results.cov, 0.01)
+
+
 @contextlib.contextmanager
 def serving(script):
     with socket.create_server(("127.0.0.1", 0)) as free:
