@@ -175,3 +175,13 @@ def test_plot_shows_errors_or_else_changes():
     ax = plot_convergence(coarse)
     assert "Pre-asymptotic" in ax.get_title()
     np.testing.assert_allclose(ax.lines[0].get_ydata()[1:], np.diff(coarse.sampled.values))
+
+
+def test_of_limits_in_different_units_the_nearest_is_studied():
+    def level(h):
+        return rh.Level(rh.Solver(lambda u0, u1: {"stress": 1e8 * (u0 + h), "sag": 1e-3 * u1}, vectorized=True), 2)
+
+    sizes = 0.5 ** np.arange(1, 5)
+    problem = rh.Problem(levels=list(map(level, sizes)), limits={"sag": "9e-3 - sag", "stress": "4e8 - stress"})
+    found = study_convergence(problem, options={"samples": 20}, seed=1)
+    np.testing.assert_allclose([found.form.values, found.sampled.values], [ndtr(sizes - 4)] * 2, rtol=1e-4)

@@ -1,8 +1,8 @@
 """FORM and a sampling estimate on every level of a problem, as one run of the request protocol."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.random import Generator
@@ -13,13 +13,14 @@ from rarehpc.arrays import Floats
 from rarehpc.errors import RarehpcError
 from rarehpc.estimators.methods import Method
 from rarehpc.estimators.methods.form import SECOND_REGION, DesignPointSearch, FirstOrderOptions, Tangent
-from rarehpc.estimators.protocol import Asking, Estimate, Estimation, Options, Samples, Trace
+from rarehpc.estimators.protocol import Asking, Estimate, Estimation, Options, Request, Samples, T, Trace, relay
 from rarehpc.model.problem import Shape
 
 LINES = "lines"
 _BETA_ERROR = 1e-10  # that FORM aims at where the model has a gradient
 _NEGLIGIBLE_SHARE = 0.01
 _DOUBTFUL_COV = 0.2
+_FAR = 30.0  # the distance of a limit that has no design point
 
 Noisy = tuple[Floats, Floats]  # values by level, and a factor of their covariance
 
@@ -35,6 +36,12 @@ class OnEveryLevel(Method):
     found: dict[str, Noisy] = field(default_factory=dict)
 
     def start(self, shape: Shape, rng: Generator, trace: Trace) -> Estimation:
+        if shape.limits is None or len(shape.limits.names) == 1:
+            return self._on_each_level(shape, rng, trace)
+        by_differences = replace(shape, has_gradient=(False,) * len(shape.dims))  # a given one has its limit's unit
+        return _with_limits_as_distances(self._on_each_level(by_differences, rng, trace), by_differences)
+
+    def _on_each_level(self, shape: Shape, rng: Generator, trace: Trace) -> Estimation:
         tangents = []
         for level in range(len(shape.dims)):
             tangents.append((yield from _design_point(shape.up_to(level), trace)))
@@ -57,6 +64,27 @@ class OnEveryLevel(Method):
             for warning in own.warnings:
                 trace.warn(f"{self.name}: {warning}")
         return values, np.diag(errors)
+
+
+def _with_limits_as_distances(estimation: Estimation, shape: Shape) -> Estimation:
+    """Each limit is scaled to its own beta at the medians, so that the least is the likeliest, whatever its unit."""
+    assert shape.system is not None
+    system = shape.system
+    (medians,) = yield Request(np.zeros((1, shape.dim)), shape.finest, components=True)
+    factors = np.ones(len(medians))
+    for limit in np.flatnonzero(np.isfinite(medians) & (medians != 0)):
+        alone = _of_components(_design_point(shape, Trace()), lambda rows, limit=limit: rows[:, limit % rows.shape[1]])
+        tangent = yield from alone
+        factors[limit] = abs((tangent.beta if tangent else _FAR) / medians[limit])
+    return (yield from _of_components(estimation, lambda rows: system.values(rows * factors)))
+
+
+def _of_components(asking: Asking[T], g: Callable[..., Floats]) -> Asking[T]:
+    def answer(request: Request) -> Asking[Floats]:
+        rows = yield replace(request, components=True)
+        return rows if request.components else g(rows)
+
+    return relay(asking, answer)
 
 
 def _design_point(shape: Shape, trace: Trace) -> Asking[Tangent | None]:
