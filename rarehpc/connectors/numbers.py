@@ -1,5 +1,6 @@
 """Numbers as solvers print them, Fortran's spellings included."""
 
+import csv
 import re
 
 from rarehpc.errors import ModelError
@@ -43,7 +44,8 @@ def table_cells(line: str) -> list[float | str]:
     line = line.strip()
     has_spaced_numbers = re.search(r"[\d.]\s+[-+.\d]", line)  # a comma is then no separator of cells
     separator = ";" if ";" in line else "," if "," in line and not has_spaced_numbers else None
-    words = [word.strip(' \t"') for word in (line.split(separator) if separator else _SEPARATORS.split(line))]
+    split = next(csv.reader([line], delimiter=separator)) if separator else _SEPARATORS.split(line)
+    words = [word.strip(' \t"') for word in split]
     while words and not words[-1]:
         words.pop()
     cells: list[float | str] = []

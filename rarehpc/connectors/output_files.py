@@ -23,6 +23,7 @@ def _compilable(pattern: str) -> str:
     return pattern
 
 
+_Cells = list[float | str]
 _Pattern = Annotated[str, Field(min_length=1), AfterValidator(_compilable)]
 
 
@@ -48,13 +49,13 @@ class Reading(Settings):
     def read(self, text: str) -> Any:
         """Raises ModelError, with the rest of a sentence on the file."""
         try:
-            heading = ""
+            marked_line = ""
             if self.after is not None:
                 mark = _matches(self.after, text)[-1]
                 start = text.rfind("\n", 0, mark.start()) + 1
-                heading, _, rest = text[start:].partition("\n")
+                marked_line, _, rest = text[start:].partition("\n")
                 text = text[mark.end() :] if self.column is None else rest
-            return self._by_pattern(text) if self.column is None else self._by_column(heading, text.splitlines())
+            return self._by_pattern(text) if self.column is None else self._by_column(marked_line, text.splitlines())
         except _NotFound:
             if self.default is None:
                 raise
@@ -69,22 +70,30 @@ class Reading(Settings):
             raise ModelError("its matches have unequally many numbers")
         return np.array(found)
 
-    def _by_column(self, heading: str, lines: list[str]) -> Any:
-        """A row is a line that starts with a number. After a mark, the table ends at its first other line."""
-        wanted: list[Any] = self.column if isinstance(self.column, list) else [self.column]
-        titles = [table_cells(heading)]
-        rows: list[list[float | str]] = []
+    def _table(self, lines: list[str]) -> tuple[list[_Cells], list[_Cells]]:
+        """Its other lines, and its rows, which start with a number. After a mark, it ends at its first other line."""
+        others: list[_Cells] = []
+        rows: list[_Cells] = []
         for cells in filter(None, map(table_cells, lines)):
             numbers = [is_numeric(cell) for cell in cells if cell != ""]
             is_title = not rows and len(numbers) > 1 and not any(numbers[1:])  # such as "2 bays"
             if numbers[0] and not is_title:
                 rows.append(cells)
-            elif not rows:
-                titles.append(cells)
-            elif self.after is not None:
+            elif rows and self.after is not None:
                 break
+            else:
+                others.append(cells)
         if not rows:
             raise _NotFound("it has no rows of numbers" + (f" after {self.after!r}" if self.after else ""))
+        for cells in others:
+            if len(cells) == len(rows[0]) > 2 and all(map(is_numeric, cells[1:])):
+                raise ModelError(f"a line is like a row, but starts with {cells[0]!r}; mark the table with after")
+        return others, rows
+
+    def _by_column(self, marked_line: str, lines: list[str]) -> Any:
+        wanted: list[Any] = self.column if isinstance(self.column, list) else [self.column]
+        others, rows = self._table(lines)
+        titles = [table_cells(marked_line), *others]
         if self.row is not None:
             if not -len(rows) <= self.row < len(rows):
                 raise _NotFound(f"it has {len(rows)} rows, so no row {self.row}; they count from 0")
@@ -152,7 +161,7 @@ def _numbers_of(match: re.Match[str]) -> Any:
     return numbers[0] if len(numbers) == 1 else np.array(numbers)
 
 
-def _column_headed(name: str, titles: list[list[float | str]], width: int) -> int:
+def _column_headed(name: str, titles: list[_Cells], width: int) -> int:
     for cells in reversed(titles):
         headings = [cell for cell in (str(cell).lstrip("#% ") for cell in cells) if cell]
         if name in headings and len(headings) == width:
@@ -163,7 +172,7 @@ def _column_headed(name: str, titles: list[list[float | str]], width: int) -> in
     raise ModelError(f"there is an {unknown('heading', name, words)}" if words else "the table has no headings")
 
 
-def _cell(cells: list[float | str], column: int) -> float:
+def _cell(cells: _Cells, column: int) -> float:
     if not -len(cells) <= column < len(cells):
         raise ModelError(f"a row has {len(cells)} columns, so no column {column}; they count from 0")
     cell = cells[column]

@@ -81,6 +81,8 @@ def test_tables_as_programs_write_them(tmp_path, text, column):
         ("y = 1,5", "y", "for decimal points"),
         ("0;1,5", {"column": 1}, "for decimal points"),
         ("0 1\n0,5 1,5", {"column": 1}, "for decimal points"),
+        ('0,1\n0,"1,250.5"', {"column": 1}, "not numbers"),
+        ("n/a 1 2\n1 3 4", {"column": 1}, "starts with 'n/a'"),
         ("0,1,2\n1,,3", {"column": 1}, "not numbers"),
     ],
 )
