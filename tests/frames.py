@@ -8,6 +8,7 @@ from rarehpc.cluster.pool import SerialPool
 from rarehpc.cluster.settings import ClusterSettings
 from rarehpc.estimators.methods import find_method
 from rarehpc.job.job import Job
+from rarehpc.model.problem import solve
 from rarehpc.store.layout import read_manifest
 from rarehpc.study.editions import with_editions
 from rarehpc.study.plan import as_begun
@@ -55,3 +56,11 @@ def inherited(problem, method=None):
     job = Job(path, "", {}, 1, 0, path, [case], ClusterSettings(), 0)
     job = as_begun(with_editions(job, SolverCheck(job, False, SerialPool)), read_manifest(path))
     return job.cases[0].inherited
+
+
+def assert_are_solves_of(problem, solves, count):
+    assert len(solves.points) == count
+    again = solve(problem, solves.points, solves.level)
+    np.testing.assert_allclose(solves.components, again.components, rtol=1e-6, atol=1e-9)
+    for name, values in solves.outputs.items():
+        np.testing.assert_allclose(values, again.outputs[name], rtol=1e-6, atol=1e-6)

@@ -1,6 +1,7 @@
 """Solves that were made elsewhere, for a run to learn from."""
 
 import hashlib
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import compress
@@ -13,12 +14,13 @@ from rarehpc.arrays import Floats, Indices
 from rarehpc.errors import InputError, ModelError
 from rarehpc.estimators.protocol import Solves
 from rarehpc.estimators.questions.options import Question
+from rarehpc.job.known_outputs import read_outputs
 from rarehpc.job.known_points import Locator
 from rarehpc.job.known_positions import SAME_CONSTANT, Positions, positions_of
 from rarehpc.job.tables.header import Wanted
 from rarehpc.job.tables.reading import read_table
 from rarehpc.job.tables.sheet import Sheet
-from rarehpc.model.columns import InputColumns
+from rarehpc.model.columns import InputColumns, margins_at
 from rarehpc.model.problem import Problem, Shape, shape_of
 from rarehpc.store.solves import column_of, component_columns
 
@@ -57,36 +59,54 @@ def read_known(source: Any, problem: Problem, folder: Path = Path(), question: Q
     """
     shape, inputs = shape_of(problem), InputColumns(problem)
     over = question.over if question else None
-    wanted = _wanted(shape, inputs, over)
-    sheet = read_table(source, "known", wanted, folder)
-    components = _components(sheet, shape)
-    selection = _with_values(sheet, components)
+    seen = None if shape.limits is None else shape.limits.solver_inputs
+    is_free = np.zeros(problem.dim, bool) if seen is None else ~inputs.are_owned_by(seen)
+    needed, optional = _input_columns(inputs, is_free, over)
+    if shape.limits is None:
+        sheet, outputs = read_table(source, "known", _wanted(shape, needed, optional), folder), {}
+        results = _components(sheet, shape)
+        selection = _with_values(sheet, ~np.isnan(results).all(axis=1), "g")
+    elif shape.limits.outputs:
+        sheet, outputs = read_outputs(source, shape.limits.outputs, needed, optional, folder)
+        flat = [values.reshape(len(values), math.prod(values.shape[1:])) for values in outputs.values()]
+        results = np.hstack(flat)
+        selection = _with_values(sheet, np.all([~np.isnan(one).all(axis=1) for one in flat], axis=0), "an output")
+    else:
+        raise InputError("known: the limits use no output of a solver, so there is nothing to learn. Leave it out.")
+
     levels, positions = _levels(sheet, shape, selection.is_used), None
     if question and over:
-        positions = positions_of(sheet, problem, question, levels)
+        positions = positions_of(sheet, problem, question, levels, seen is None or over in seen)
         levels = positions.levels
         _select_for_question(sheet, positions, shape, selection)
-    _check_constants(sheet, inputs, [name for name in inputs.constants if name != over], levels, selection.is_used)
-    points = _points(sheet, problem, levels, positions, selection)
+    constants = [name for name in inputs.constants if name != over and (seen is None or name in seen)]
+    _check_constants(sheet, inputs, constants, levels, selection, may_leave_out=seen is not None)
+    points = _points(sheet, problem, levels, positions, selection, is_free)
 
-    def solves(level: int, points: Floats, rows: np.ndarray) -> Solves:
-        rows = rows & selection.is_used
-        return Solves(points[rows], level, components[rows], sheet.name, tuple(compress(sheet.places, rows)))
+    def solves(problem: Problem, level: int, points: Floats, is_wanted: np.ndarray) -> Solves:
+        rows = np.flatnonzero(is_wanted & selection.is_used)
+        own = {name: values[rows] for name, values in outputs.items()}
+        components = margins_at(problem, points[rows], level, own) if outputs else results[rows]
+        if (has_none := np.isnan(components).any(axis=1)).any():
+            selection.leave_out(rows[has_none], "a limit has no value", "NaN for it")
+            return solves(problem, level, points, is_wanted)
+        return Solves(points[rows], level, components, sheet.name, tuple(sheet.places[row] for row in rows), own)
 
     if positions is None:
-        found = [solves(level, points[:, :dim], levels == level) for level, dim in enumerate(shape.dims)]
+        found = [solves(problem, level, points[:, :dim], levels == level) for level, dim in enumerate(shape.dims)]
     else:
-        found = [solves(0, np.column_stack([points, positions.positions]), levels == shape.finest)]
-    digest = _digest([levels, components, *(sheet.columns[name] for name in wanted.needed)], positions, selection)
+        found = [solves(positions.problem, 0, np.column_stack([points, positions.positions]), levels == shape.finest)]
+    given = [*needed, *([] if outputs else _wanted(shape, [], []).needed)]
+    digest = _digest([levels, results, *(sheet.columns[name] for name in given)], positions, selection)
     return Known(tuple(one for one in found if len(one.points)), digest, tuple(selection.warnings))
 
 
-def _with_values(sheet: Sheet, components: Floats) -> _Selection:
-    selection = _Selection(sheet, ~np.isnan(components).all(axis=1))
+def _with_values(sheet: Sheet, has_value: np.ndarray, result: str) -> _Selection:
+    selection = _Selection(sheet, has_value)
     if rows := list(sheet.words):
-        selection.leave_out(np.array(rows), "g is not a number", sheet.words[rows[0]])
+        selection.leave_out(np.array(rows), f"{result} is not a number", sheet.words[rows[0]])
     if not selection.is_used.any():
-        raise InputError(f"{sheet.name} has no row with a value of g. Add some, or leave out known.")
+        raise InputError(f"{sheet.name} has no row with a value of {result}. Add some, or leave out known.")
     return selection
 
 
@@ -110,11 +130,17 @@ def _digest(columns: list[np.ndarray], positions: Positions | None, selection: _
     return hashlib.sha256(np.column_stack(columns)[selection.is_used].astype("<f8").tobytes()).hexdigest()[:16]
 
 
-def _wanted(shape: Shape, inputs: InputColumns, over: str | None) -> Wanted:
-    random = [column_of(name) for name in [*inputs.scalars, *inputs.variables] if name not in inputs.constants]
-    optional = ["level", *map(column_of, [*inputs.constants, over] if over else inputs.constants)]
+def _input_columns(inputs: InputColumns, is_free: np.ndarray, over: str | None) -> tuple[list[str], list[str]]:
+    """The needed and the optional ones. An input that only the limits use is free."""
+    free = list(compress(inputs.owners, is_free))
+    random = [name for name in [*inputs.scalars, *inputs.variables] if name not in (*inputs.constants, *free)]
+    optional = [*free, *inputs.constants, *([over] if over else [])]
+    return list(map(column_of, random)), ["level", *map(column_of, optional)]
+
+
+def _wanted(shape: Shape, needed: list[str], optional: list[str]) -> Wanted:
     results = ["g"] if shape.system is None else component_columns(_MOST_COMPONENTS)
-    return Wanted([*random, *results[:2]], [*optional, *results[2:]], results, unitless=["level"])
+    return Wanted([*needed, *results[:2]], [*optional, *results[2:]], results, unitless=["level"])
 
 
 def _components(sheet: Sheet, shape: Shape) -> Floats:
@@ -142,40 +168,55 @@ def _levels(sheet: Sheet, shape: Shape, is_used: np.ndarray) -> Indices:
 
 
 def _check_constants(
-    sheet: Sheet, inputs: InputColumns, constants: list[str], levels: Indices, is_used: np.ndarray
+    sheet: Sheet,
+    inputs: InputColumns,
+    constants: list[str],
+    levels: Indices,
+    selection: _Selection,
+    may_leave_out: bool,
 ) -> None:
+    """A solver's table may well hold the solves of several designs."""
     for level in np.unique(levels):
         expected = dict(zip(inputs.scalars, inputs.physical(np.zeros((1, len(inputs.owners))), level)[0], strict=True))
         for name in (name for name in constants if column_of(name) in sheet.columns):
             values = sheet.columns[column_of(name)]
             differs = np.abs(values - expected[name]) > SAME_CONSTANT * abs(expected[name])
-            for row in np.flatnonzero(differs & is_used & (levels == level)):
+            rows = np.flatnonzero(differs & selection.is_used & (levels == level))
+            if len(rows) and may_leave_out:
+                selection.leave_out(rows, f"{name} is not {expected[name]:g}", f"{name} = {values[rows[0]]:g}")
+            elif len(rows):
                 raise sheet.error(
-                    row,
-                    f"{name} = {values[row]:g}, but the problem holds it at {expected[name]:g}. Check its unit. A "
+                    rows[0],
+                    f"{name} = {values[rows[0]]:g}, but the problem holds it at {expected[name]:g}. Check its unit. A "
                     f"solve at another value serves only a curve or solve_for over {name}; here, remove the row.",
                 )
 
 
 def _points(
-    sheet: Sheet, problem: Problem, levels: Indices, positions: Positions | None, selection: _Selection
+    sheet: Sheet,
+    problem: Problem,
+    levels: Indices,
+    positions: Positions | None,
+    selection: _Selection,
+    is_free: np.ndarray,
 ) -> Floats:
     """In standard normal space. The rows that the inputs cannot give are left out."""
     inputs, is_used = InputColumns(problem), selection.is_used
-    given = np.column_stack([sheet.columns[column_of(name)] for name in inputs.owners])
+    blank = np.full(len(levels), np.nan)
+    given = np.column_stack([sheet.columns.get(column_of(name), blank) for name in inputs.owners])
     is_scalar = np.array([name in inputs.scalars for name in inputs.owners])
     dims = np.array(shape_of(problem).dims)[levels]
     given[~is_scalar & (np.arange(problem.dim) >= dims[:, None])] = 0  # a coarse level has fewer variables
-    for row, column in np.argwhere(np.isnan(given) & is_used[:, None]):
+    for row, column in np.argwhere(np.isnan(given) & is_used[:, None] & ~is_free):
         raise sheet.error(row, f"{inputs.owners[column]} is blank. Give its value, or remove the row.")
 
     points, culprits, is_far = np.zeros(given.shape), np.full(len(given), -1), np.zeros(given.shape, bool)
     for one, rows in _problems(problem, positions, is_used):
-        located = Locator(one).locate(given[rows])
+        located = Locator(one).locate_for_solver(given[rows], is_free)
         points[rows], culprits[rows], is_far[rows] = located.points, located.culprits, located.is_far
 
     locator = Locator(problem)
-    for column in np.flatnonzero(is_far[is_used].mean(axis=0) > 0.5).tolist():
+    for column in np.flatnonzero((is_far[is_used].mean(axis=0) > 0.5) & ~is_free).tolist():
         values, row = given[is_used, column], is_far[:, column].argmax()
         if np.all(culprits[is_used] == column) or locator.has_other_size(column, values):
             name, (low, high) = inputs.owners[column], locator.usual_range(column)

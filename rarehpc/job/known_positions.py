@@ -32,14 +32,14 @@ class Positions:
         return fixed_at(self.problem, position)
 
 
-def positions_of(sheet: Sheet, plain: Problem, question: Question, levels: Indices) -> Positions:
+def positions_of(sheet: Sheet, plain: Problem, question: Question, levels: Indices, reaches_solver: bool) -> Positions:
     """A row that gives no value of the quantity has the problem's own."""
     variation, finest = question.variation, len(plain.levels) - 1
     assert variation is not None
     problem = varied(plain, variation)
     inputs = inputs_of(problem)
     assert isinstance(inputs, VariedInputs)
-    own, is_constant = inputs.own_value, variation.over in inputs.columns
+    own, is_constant = inputs.own_value, variation.over in inputs.columns and reaches_solver
 
     given = sheet.columns.get(column_of(variation.over), np.full(len(levels), own))
     values = np.where(np.isnan(given), own, given)
@@ -48,7 +48,7 @@ def positions_of(sheet: Sheet, plain: Problem, question: Question, levels: Indic
     if _OWN_COLUMNS.issubset(sheet.header) and not levels.any() and np.any(values != own):
         levels = np.full(len(levels), finest)  # a question has only that level, and its store numbers it 0
 
-    # A mean or deviation is no argument of g, so a solve at any value of it holds at the nearest end of the range too.
+    # The solver sees no mean or deviation, so a solve at any value of it holds at the nearest end of the range too.
     nearest = np.clip(values, variation.low, variation.high)
     positions = np.array([variation.position(value) for value in nearest.tolist()])
     is_other_model = is_constant & (levels == finest) & (values != own)

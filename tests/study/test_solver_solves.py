@@ -4,20 +4,11 @@ import numpy as np
 import pytest
 
 import rarehpc as rh
-from frames import SOLVES, STORE, inherited, problem, sample
+from frames import SOLVES, STORE, assert_are_solves_of, inherited, problem, sample
 from rarehpc.estimators.methods import find_question
 from rarehpc.model.portable import Model
-from rarehpc.model.problem import solve
 
 pytestmark = pytest.mark.usefixtures("folder")
-
-
-def assert_are_solves_of(problem, solves, count):
-    assert len(solves.points) == count
-    again = solve(problem, solves.points, solves.level)
-    np.testing.assert_allclose(solves.components, again.components, rtol=1e-6, atol=1e-9)
-    for name, values in solves.outputs.items():
-        np.testing.assert_allclose(values, again.outputs[name], rtol=1e-6, atol=1e-6)
 
 
 def test_solves_are_converted_to_other_limits_distributions_and_dependence():

@@ -27,12 +27,20 @@ class Fit(NamedTuple):
 
 
 class Wanted:
-    """The columns to read. In those of `results`, a word stands for no value. The `unitless` have no unit."""
+    """The columns to read. In those of `results`, a word stands for no value. The `unitless` have no unit.
+
+    With `has_other_names`, a column v beside the wanted V is taken for another quantity, and not for V again.
+    """
 
     def __init__(
-        self, needed: Sequence[str], optional: Sequence[str], results: Sequence[str], unitless: Sequence[str]
+        self,
+        needed: Sequence[str],
+        optional: Sequence[str],
+        results: Sequence[str],
+        unitless: Sequence[str],
+        has_other_names: bool = False,
     ) -> None:
-        self.needed, self.results = needed, set(results)
+        self.needed, self.results, self._has_other_names = needed, set(results), has_other_names
         self._names = {tidy(name): name for name in [*needed, *optional]}
         self._loose = set(map(_loosely, self._names))
         self._loose_needed, self._unitless = set(map(_loosely, needed)), set(unitless)
@@ -64,6 +72,8 @@ class Wanted:
     def locate(self, header: Sequence[str], place: str) -> dict[str, int]:
         """An exact name goes first, so that inputs such as h and H are told apart, and one with a unit goes last."""
         cells = [*map(self._without_mark, header[:1]), *map(self._without_quote, header[1:])]
+        if self._has_other_names:
+            cells = self._without_namesakes(cells)
         where = _match(cells, self._names, header, place)
         rest = {text: name for text, name in self._names.items() if name not in where and name not in self._unitless}
         taken = {*where.values()}
@@ -75,6 +85,15 @@ class Wanted:
                 "the problem does, with any unit in brackets, and save a file with accents as UTF-8."
             )
         return where
+
+    def _without_namesakes(self, cells: list[str]) -> list[str]:
+        bare = [cell if cell in self._names else self._without_unit(cell) for cell in cells]
+        exact = set(bare).intersection(self._names)
+        loose = set(map(_loosely, exact))
+        return [
+            "" if name not in exact and _loosely(name) in loose else cell
+            for name, cell in zip(bare, cells, strict=True)
+        ]
 
     def _without_mark(self, cell: str) -> str:
         return cell if cell in self._names else self._without_quote(cell.lstrip(COMMENT_MARKS + " \t"))

@@ -1,0 +1,103 @@
+"""What counts as an edit of a solver's code."""
+
+import textwrap
+
+import pytest
+
+from rarehpc.model.fingerprint import fingerprint
+
+SCRIPT = '''
+    import dataclasses, functools, re
+    import numpy as np
+    import pandas as pd
+    from scipy.interpolate import CubicSpline
+
+    E, ALLOWED = 210.0, 0.02
+    SECTION = {"b": 0.3}
+    MOTION = np.linspace(0, 1, 50)
+    SOILS = pd.DataFrame({"phi": [30.0]})
+    PEAK = re.compile("peak (.*)")
+    CURVE = CubicSpline([0, 1, 2], [0, 1, 4])
+    SETTINGS = {"steps": 10}
+    calls, log, cache = 0, [], {}
+
+    @functools.cache
+    def stiffness(h):
+        return E * h**3 / 12
+
+    @dataclasses.dataclass(slots=True)
+    class Mesh:
+        cells: int
+        solves: int = 0
+
+        def size(self):
+            self.solves += 1
+            return 1 / self.cells
+
+    def make(damping, mesh):
+        def solver(load, h):
+            """Tip deflection."""
+            global calls
+            calls += 1
+            log.append(load)
+            SETTINGS["load"] = load
+            if h not in cache:
+                cache[h] = stiffness(h) * SECTION["b"]
+            tip = load / cache[h] * MOTION.max() * SOILS.phi[0] * damping * mesh.size() * SETTINGS["steps"]
+            return {"tip": tip * CURVE(1.5), "found": bool(PEAK.match("x"))}
+
+        return solver
+
+    solver = make(0.05, Mesh(20))
+    limit = lambda tip: ALLOWED - tip
+'''
+
+
+def solver_of(old="", new=""):
+    assert old in SCRIPT
+    names = {"__name__": __name__}
+    exec(textwrap.dedent(SCRIPT.replace(old, new)), names)
+    return names["solver"]
+
+
+def changed(before, after):
+    return {name for name in before.parts | after.parts if before.parts.get(name) != after.parts.get(name)}
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "parts"),
+    [
+        ("210.0", "200.0", {"E"}),
+        ("/ 12", "/ 3", {"stiffness"}),
+        ("0.3}", "0.4}", {"SECTION"}),
+        ("1, 50", "2, 50", {"MOTION"}),
+        ("30.0", "31.0", {"SOILS"}),
+        ("peak (", "max (", {"PEAK"}),
+        ("make(0.05", "make(0.02", {"damping"}),
+        ("Mesh(20)", "Mesh(40)", {"cells"}),
+        ("1 / self.cells", "2 / self.cells", {"size"}),
+        ("solver(load, h)", "solver(h, load)", {"it"}),
+        ("0.02", "0.03", set()),
+        ("ALLOWED - tip", "2 * ALLOWED - tip", set()),
+        ('"""Tip deflection."""', "# a remark\n", set()),
+        ("    E, ALLOWED", "\n\n    unused = 1\n    E, ALLOWED", set()),
+    ],
+)
+def test_only_what_the_solver_reaches_counts(old, new, parts):
+    before, after = (fingerprint({"it": solver}) for solver in (solver_of(), solver_of(old, new)))
+    assert changed(before, after) == parts
+    assert before.state == after.state
+
+
+@pytest.mark.parametrize(("old", "new"), [('"steps": 10', '"steps": 20'), ("1, 4]", "1, 5]")])
+def test_what_the_code_or_a_library_may_change_is_state(old, new):
+    before, after = (fingerprint({"it": solver}) for solver in (solver_of(), solver_of(old, new)))
+    assert not changed(before, after)
+    assert before.state != after.state
+
+
+def test_solving_is_no_edit():
+    solver = solver_of()
+    before = fingerprint({"it": solver})
+    solver(1.0, 0.5)
+    assert not changed(before, fingerprint({"it": solver}))
