@@ -6,7 +6,7 @@ import os
 import re
 import sys
 from collections import defaultdict
-from collections.abc import Mapping, Set
+from collections.abc import Iterator, Mapping, Set
 from dataclasses import dataclass
 from functools import cache
 from itertools import islice
@@ -138,12 +138,10 @@ class _Visit(Walk):
     def _of_library(self, thing: Any, names: tuple[str, ...]) -> list[Any]:
         """A library may change its own objects, so their attributes are state."""
         package = package_of(thing)
-        is_routine = isinstance(thing, ModuleType) or (callable(thing) and hasattr(thing, "__name__"))
-        if not is_routine and package != "logging":
-            self.is_opaque |= package not in sys.stdlib_module_names and not hasattr(thing, "kwds")
-            for value in _attributes(thing).values():
-                if isinstance(value, (*PLAIN_VALUES, np.ndarray)):
-                    self._visit(value, _STATE, DEEPEST, names)
+        if not (_is_routine(thing) or package == "logging" or hasattr(thing, "kwds")):  # as a distribution has
+            self.is_opaque |= package not in sys.stdlib_module_names
+            for value in _plain_attributes(thing, depth=2):
+                self._visit(value, _STATE, DEEPEST, names)
         return [getattr(thing, "pyfunc", None), *self._members(thing, names)]  # where np.vectorize keeps it
 
     def _imported(self, module: str) -> list[str]:
@@ -169,6 +167,18 @@ def _holds_libraries(folder: str) -> bool:
 
 def _as(kind: str, values: Mapping[str, Any]) -> dict[Name, Any]:
     return {(kind, name): value for name, value in values.items()}
+
+
+def _is_routine(thing: Any) -> bool:
+    return isinstance(thing, ModuleType) or (callable(thing) and hasattr(thing, "__name__"))
+
+
+def _plain_attributes(thing: Any, depth: int) -> Iterator[Any]:
+    for value in _attributes(thing).values():
+        if isinstance(value, (*PLAIN_VALUES, np.ndarray)):
+            yield value
+        elif depth > 1 and not _is_routine(value):
+            yield from _plain_attributes(value, depth - 1)
 
 
 def _attributes(thing: Any) -> dict[str, Any]:

@@ -162,7 +162,7 @@ def test_a_deck_and_a_script_of_an_external_program():
     write("solve.py", "print(1 * float(open('deck.txt').read()))")
     sample(external(1), samples=4)
     assert len(inherited(external(2)).solves[0].points) == 4
-    for name, old, new in ("deck.txt", "{{x}}", " {{x}}"), ("solve.py", "1 *", "1.0 *"):
+    for name, old, new in ("deck.txt", "{{x}}", "{{x}} "), ("solve.py", "1 *", "1.0 *"):
         edit(name, old, new)
         with pytest.raises(rh.InputError, match=f"The edit is in {name}\\."):
             sample(external(2), samples=4)
