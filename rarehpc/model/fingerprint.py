@@ -8,10 +8,11 @@ import sys
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Set
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property, partial
+from importlib.machinery import EXTENSION_SUFFIXES
 from itertools import islice
 from pathlib import Path, PurePath
-from types import CodeType, FunctionType, ModuleType
+from types import CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
 
 import numpy as np
@@ -100,31 +101,9 @@ class _Visit(Walk):
         self._add(_STATE if is_path and len(text) > 1 and Path(text).is_absolute() else label, repr(text))
 
     def _visit_within(self, thing: Any, label: str, depth: int, names: tuple[str, ...]) -> None:
-        members: list[Any] = []
-        named: dict[Name, Any] = {}
-        if isinstance(thing, CodeType):
-            self.codes.append(thing)
-            members = [*instructions_of(thing), *map(self._imported, imports_of(thing))]
-        elif isinstance(thing, np.ndarray) or (package_of(thing) == "pandas" and hasattr(type(thing), "shape")):
-            members = [np.asarray(part).tolist() for part in (thing, *getattr(thing, "axes", ()))]
-        elif isinstance(thing, Mapping | list | tuple) or (isinstance(thing, type) and not self._is_own(thing)):
-            members = [] if thing is os.environ else self._members(thing, names)
-        elif not self._is_own(thing):
-            members = self._of_library(thing, names)
-        elif isinstance(thing, FunctionType):
+        if isinstance(thing, FunctionType) and self._is_own(thing):
             label, names = label or thing.__name__, names_of(thing.__code__)  # code is never state
-            self._folders[Path(thing.__globals__.get("__file__") or "").absolute().parent] = None
-            members = [thing.__code__, thing.__defaults__, thing.__kwdefaults__]
-            used = {name: thing.__globals__[name] for name in globals_of(thing.__code__) if name in thing.__globals__}
-            used = {name: value for name, value in used.items() if name not in ("__file__", "__name__")}
-            named = _as("variable", used | enclosed(thing)) | _as("attribute", vars(thing))
-        elif isinstance(thing, ModuleType):
-            named = _as("variable", {name: vars(thing)[name] for name in names if name in vars(thing)})
-        elif isinstance(thing, type):
-            own, *members = self._members(thing, names)
-            named = _as("attribute", own)
-        else:
-            members, named = [type(thing)], _as("attribute", _attributes(thing))
+        members, named = self._contents(thing, names)
         for member in members:
             self._visit(member, label, depth, names)
         for name, value in named.items():
@@ -135,14 +114,53 @@ class _Visit(Walk):
                 self._add(label, name[1])
                 self._visit(value, label and name[1], depth, names)
 
-    def _of_library(self, thing: Any, names: tuple[str, ...]) -> list[Any]:
-        """A library may change its own objects, so their attributes are state."""
+    def _contents(self, thing: Any, names: tuple[str, ...]) -> tuple[list[Any], dict[Name, Any]]:
+        """What belongs to it, and what it refers to by name."""
+        if isinstance(thing, CodeType):
+            self.codes.append(thing)
+            return [*instructions_of(thing), *map(self._imported, imports_of(thing))], {}
+        if isinstance(thing, np.ndarray) or (package_of(thing) == "pandas" and hasattr(type(thing), "shape")):
+            return [np.asarray(part).tolist() for part in (thing, *getattr(thing, "axes", ()))], {}
+        if isinstance(thing, Mapping | list | tuple | partial | MethodType | property | cached_property):
+            return [] if thing is os.environ else self._members(thing, names), {}
+        if not self._is_own(thing):
+            return self._of_library(thing), {}
+        if isinstance(thing, FunctionType):
+            self._folders[Path(thing.__globals__.get("__file__") or "").absolute().parent] = None
+            wanted = [name for name in globals_of(thing.__code__) if name not in ("__file__", "__name__")]
+            used = {name: thing.__globals__[name] for name in wanted if name in thing.__globals__}
+            named = _as("variable", used | enclosed(thing)) | _as("attribute", vars(thing))
+            return [thing.__code__, thing.__defaults__, thing.__kwdefaults__], named
+        if isinstance(thing, ModuleType):
+            used = {name: vars(thing)[name] for name in names if name in vars(thing)}
+            return self._compiled_file(thing), _as("variable", used)
+        if isinstance(thing, type):
+            own, *members = self._members(thing, names)
+            return members, _as("attribute", own)
+        return [type(thing)], _as("attribute", _attributes(thing))
+
+    def _of_library(self, thing: Any) -> list[Any]:
+        """It is known by its name, and by what it holds of the user's."""
         package = package_of(thing)
-        if not (_is_routine(thing) or package == "logging" or hasattr(thing, "kwds")):  # as a distribution has
+        if isinstance(thing, np.vectorize):
+            return [thing.pyfunc]
+        if isinstance(thing, FunctionType) and package == "rarehpc":
+            return [thing.__name__, enclosed(thing)]
+        if _is_routine(thing):
+            module = sys.modules.get(str(getattr(thing, "__module__", "")))
+            return [thing.__name__, getattr(thing, "__wrapped__", None), *self._compiled_file(module)]
+        if package == "scipy" and hasattr(thing, "kwds"):  # a distribution
+            return [thing.dist.name, thing.args, thing.kwds]
+        if package != "logging":
             self.is_opaque |= package not in sys.stdlib_module_names
-            for value in _plain_attributes(thing, depth=2):
-                self._visit(value, _STATE, DEEPEST, names)
-        return [getattr(thing, "pyfunc", None), *self._members(thing, names)]  # where np.vectorize keeps it
+            for value in _plain_attributes(thing, depth=2):  # the library may change them
+                self._visit(value, _STATE, DEEPEST, ())
+        return [getattr(thing, "__wrapped__", None)]
+
+    def _compiled_file(self, module: ModuleType | None) -> list[str]:
+        """The path of a user's extension module, as from f2py."""
+        path = getattr(module, "__file__", None) or ""
+        return [path] if path.endswith(tuple(EXTENSION_SUFFIXES)) and self._is_own(module) else []
 
     def _imported(self, module: str) -> list[str]:
         """A module of the user's that a function imports for itself may not have run yet, so its text counts."""

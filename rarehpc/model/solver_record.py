@@ -53,7 +53,8 @@ class SolverOfLevel:
             "parts": found.parts,
             "listed": digests,
             "files": {name: digest for name, path in self._files.items() if (digest := _content(path))},
-            "state": f"{found.state} {text}" if is_opaque else found.state,
+            # What does not show may differ with the problem's text, its options and the level.
+            "state": f"{found.state} {text} {level}" if is_opaque else found.state,
             "text": text,
             "python": ".".join(platform.python_version_tuple()[:2]),
             "host": platform.node(),
@@ -77,7 +78,7 @@ def solver_changes(old: SolverRecord, new: SolverRecord) -> SolverChanges:
     is_elsewhere = old["host"] != new["host"] and old["text"] is not None and old["text"] == new["text"]
     if parts and (old["python"] != new["python"] or is_elsewhere):
         return SolverChanges([*listed, *scripts], files, True)
-    return SolverChanges([*parts, *listed, *scripts], files, old["state"] != new["state"])
+    return SolverChanges(list(dict.fromkeys([*parts, *listed, *scripts])), files, old["state"] != new["state"])
 
 
 def _differing(old: dict[str, str], new: dict[str, str], names: Iterable[str]) -> list[str]:

@@ -69,19 +69,26 @@ class SolverCheck:
         self.record(writer)
 
     def _identify(self, case: Case, level: int, solver: SolverOfLevel) -> str:
-        changes = {name: self._changes(name, solver.record) for name in reversed(self._records)}
-        for name in sorted(changes, key=lambda name: not changes[name].is_none):
-            if not changes[name].edited and self._is_still(name, changes[name], case, level, solver):
+        changes = {name: self._changes(name, solver.record) for name in self._records}
+        alike = [name for name in changes if not changes[name].edited]
+        exact = [name for name in alike if changes[name].is_none]
+        if exact and not solver.may_change_unseen:
+            return exact[0]
+        successors = self._successors(case)
+        had = [name for name, (now, _) in successors.items() if solver_changes(now, solver.record).is_none]
+        for name in sorted(alike, key=lambda name: name not in (*exact, *had)):
+            if self._solves_alike(name, case, level, solver.record, is_expected=name in (*exact, *had)):
                 return name
-        self._check_for_edits(case, level, solver)
-        if self._accept_edits:
-            for name in self._records:
-                if solver.record in self._records[name]:
-                    return name
-        name = solver.digest
-        while name in self._records:  # alike in all that shows, but it solves differently
-            name += "+"
-        self._records[name] = [solver.record]
+        for name, (now, on_all_levels) in successors.items():
+            is_still_there = any(not self._changes(name, record).edited for record in on_all_levels)
+            if is_still_there or any(self._changes(other, now).is_none for other in self._records):
+                continue
+            if not self._accept_edits:
+                raise self._refusal(f"The edit is in {_listed(self._changes(name, now).edited)}.")
+            self._vouch(name, now)
+        vouched_for = (name for name in had if self._changes(name, solver.record).is_none)
+        name = next(vouched_for, solver.digest)  # or else it differs by the problem's options, and is no edit
+        self._records.setdefault(name, [solver.record])
         return name
 
     def _changes(self, name: str, record: SolverRecord) -> SolverChanges:
@@ -89,55 +96,36 @@ class SolverCheck:
         found = (solver_changes(old, record) for old in self._records[name])
         return min(found, key=lambda one: (len(one.edited), len(one.files), one.has_other_state))
 
-    def _is_still(self, name: str, changes: SolverChanges, case: Case, level: int, solver: SolverOfLevel) -> bool:
-        """Whether a solver whose code is unchanged gives the same outputs."""
-        if changes.is_none and not solver.may_change_unseen:
-            return True
-        is_successor = self._is_successor(name, case, solver.record)
-        if is_successor and (self._accept_edits or self._pool is None):
-            self._vouch(name, solver.record)
+    def _solves_alike(self, name: str, case: Case, level: int, record: SolverRecord, is_expected: bool) -> bool:
+        """For a solver whose code is unchanged. If it `is_expected` to, as the problem's own, it is refused if not."""
+        if is_expected and (self._accept_edits or self._pool is None):
+            self._vouch(name, record)
             return True
         spots = None if case.solves_nothing else spots_of_solver(name, case, level, self.contents)
+        files = f"{_listed(changed)} changed. " if (changed := self._changes(name, record).files) else ""
         if spots is None or self._pool is None:
-            if is_successor and changes.files:
-                raise self._refusal(f"{_listed(changes.files)} changed, and no solve was made to see if that matters.")
-            return changes.is_none or is_successor
+            if is_expected and files:
+                raise self._refusal(f"{files}No stored point was solved again to see whether that matters.")
+            return is_expected
         work = Solve(level, tolerant=True, components=True, keeps=True)
         solved = solve_each([(point, work) for point in spots.points], case.model.with_variation(None), self._pool())
         evidence = _first_difference(spots.outputs, [one.outputs for one in solved])
-        if evidence and is_successor:
-            raise self._refusal(f"{_listed(changes.files)} changed. {evidence}" if changes.files else evidence)
+        if evidence and is_expected:
+            raise self._refusal(files + evidence)
         if not evidence:
-            self._vouch(name, solver.record)
+            self._vouch(name, record)
         return not evidence
 
-    def _is_successor(self, name: str, case: Case, record: SolverRecord) -> bool:
-        """Whether `record` is of what the options that gave that solver give now."""
-        now = [one for solver, one, _ in self._successors(case) if solver == name]
-        return any(solver_changes(one, record).is_none for one in now)
-
-    def _check_for_edits(self, case: Case, level: int, solver: SolverOfLevel) -> None:
-        """A solver that differs by the problem's options is no edit, and stands beside the others."""
-        for name, now, of_all_levels in self._successors(case):
-            if any(not self._changes(name, record).edited for record in of_all_levels):
-                continue  # a level may have been added
-            if any(self._changes(other, now).is_none for other in self._records):
-                continue
-            if not self._accept_edits:
-                raise self._refusal(f"The edit is in {_listed(self._changes(name, now).edited)}.")
-            self._vouch(name, now)
-
-    def _successors(self, case: Case) -> list[tuple[str, SolverRecord, list[SolverRecord]]]:
-        """Each solver that this problem has had, what is in its place now, and what is on all levels beside that."""
-        found: dict[str, tuple[str, SolverRecord, list[SolverRecord]]] = {}
+    def _successors(self, case: Case) -> dict[str, tuple[SolverRecord, list[SolverRecord]]]:
+        """For each solver that this problem has had: what the same options give in its place now, and on all levels."""
+        found: dict[str, tuple[SolverRecord, list[SolverRecord]]] = {}
         for place, statement in self.contents.editions.items():
-            if self.contents.manifest.cases[place].problem != case.origin.recipe.name:
-                continue
-            if not found.keys() >= set(statement["solvers"]):
+            is_own = self.contents.manifest.cases[place].problem == case.origin.recipe.name
+            if is_own and not found.keys() >= set(statement["solvers"]):
                 records = self._records_with(case, statement["options"])
                 for name, record in zip(statement["solvers"][::-1], records[::-1], strict=False):
-                    found.setdefault(name, (name, record, records))
-        return list(found.values())
+                    found.setdefault(name, (record, records))
+        return found
 
     def _records_with(self, case: Case, options: dict[str, Any]) -> list[SolverRecord]:
         recipe = case.origin.recipe

@@ -51,7 +51,7 @@ def test_a_run_gets_its_outputs_again_after_a_stop(keep_solves, monkeypatch):
         return extend.binomial(1, 10)
 
     extend.register_method("asking", asking)
-    solved = rh.Problem(rh.Solver(patchy), inputs=INPUTS, limits={"a": "shear - max(history)"})
+    solved = rh.Problem(rh.Solver(patchy), inputs=INPUTS, limits={"a": "shear - max(history)"}, on_nan="safe")
     last = solved.to_physical([2.5, 1.25, 0])[0]
     job = {"problem": solved, "method": {"name": "asking"}, "keep_solves": keep_solves, "cluster": {"kind": "serial"}}
     monkeypatch.setattr("rarehpc.engine.journal._CHEAPER_THAN_DISK", 0)
