@@ -33,6 +33,7 @@ class SolverCheck:
 
     def __init__(self, job: Job, accept_edits: bool, pool: Callable[[], Pool] | None) -> None:
         self._job, self._accept_edits, self._pool = job, accept_edits, pool
+        self.is_unsure = False  # whether a solver that may have changed was taken as it is
         self._present: list[tuple[str, SolverOfLevel]] = []
         self._rebuilt: dict[str, list[SolverRecord]] = {}
 
@@ -106,6 +107,7 @@ class SolverCheck:
         if spots is None or self._pool is None:
             if is_expected and files:
                 raise self._refusal(f"{files}No stored point was solved again to see whether that matters.")
+            self.is_unsure |= is_expected and self._changes(name, record).has_other_state
             return is_expected
         work = Solve(level, tolerant=True, components=True, keeps=True)
         solved = solve_each([(point, work) for point in spots.points], case.model.with_variation(None), self._pool())

@@ -41,6 +41,10 @@ if TYPE_CHECKING:
     import xarray as xr
 
 _SHOWN_ERRORS = 3
+_UNSURE = (
+    "The solver's code is unchanged, but an object that it uses may differ, and no stored point was solved again to "
+    "tell. If you have changed one, give another store."
+)
 
 
 class RepetitionsFailed(RarehpcError):
@@ -115,6 +119,8 @@ def run_reported(
             solvers = SolverCheck(job, accept_edits, checking_pool)
             job = as_begun(with_editions(job, solvers), store.manifest)
             solvers.record(store.solves)
+            if solvers.is_unsure:
+                reporter.advise(_UNSURE)
             plan = prepare(job, store, accept_edits, checking_pool, reporter.advise)
             journal = Journal(path / JOURNAL_FILE, plan)
         _announce(job, store.manifest, plan, reporter)

@@ -62,7 +62,7 @@ def test_a_run_gets_its_outputs_again_after_a_stop(keep_solves, monkeypatch):
     Path("stop").unlink()
     before = len(SOLVES)
     assert rh.run_study(job, store=STORE, progress=False).history.item() == expected
-    assert len(SOLVES) - before <= 2
+    assert len(SOLVES) - before <= 3  # the last request, and a second try of a solve without a value
     assert f"{last[0]}" in expected
 
 

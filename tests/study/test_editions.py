@@ -28,7 +28,8 @@ FILE = """
         return {"stress": sections.stress(load, area) * np.loadtxt(HERE / "factor.txt"), "strain": strains.of(load / E)}
 
     def problem(allowed=3.0, mesh=1):
-        inputs = {"load": rh.distribution("normal", mean=2, std=0.5), "area": 1.0, "r": rh.distribution("normal", mean=1, std=0.1)}
+        inputs = {"load": rh.distribution("normal", mean=2, std=0.5), "area": 1.0}
+        inputs["r"] = rh.distribution("normal", mean=1, std=0.1)
         solver = rh.Solver(lambda load, area: bar(load * (1 + 0.01 / mesh), area), timeout=None)
         return rh.Problem(solver, inputs=inputs, limits={"yield": f"{allowed} * r - stress"}, units={"load": "kN"})
 """
