@@ -232,7 +232,7 @@ class Case:
             *options.keys() & {METHOD_DIGEST},
         ]
         if self.edition is not None:
-            options |= {_label(name): value for name, value in self.edition.labels.items()}
+            options = {_label(name): value for name, value in self.edition.labels.items()} | options
             given += map(_label, self.edition.telling)
         reference = None if self.is_question else self.model.problem.reference
         return CaseRecord(

@@ -17,6 +17,8 @@ from typing import Any
 
 import numpy as np
 
+from rarehpc.connectors.formula import Formula
+from rarehpc.connectors.output_files import OutputReader
 from rarehpc.model.code_digest import DEEPEST, PLAIN_VALUES, Walk, enclosed, globals_of, names_of, package_of
 from rarehpc.model.code_uses import Name, imports_of, instructions_of, written_and_read
 from rarehpc.model.sources import digest_of, imported_helpers
@@ -34,6 +36,7 @@ class Fingerprint:
     parts: dict[str, str]  # a digest of each function and value, by its name
     state: str  # of the values that the code itself changes, of absolute paths, and of libraries' objects
     files: dict[str, Path]  # those that it names, by the text that does
+    sources: list[Path]  # of its functions
     is_opaque: bool  # it uses an object, such as a mesh, that may differ in ways that do not show
 
     @property
@@ -48,7 +51,7 @@ def fingerprint(parts: Mapping[str, Any]) -> Fingerprint:
     visit = _Visit(parts, state=written & read, unread=written - read)
     digests = {label: digest.hexdigest()[:16] for label, digest in visit.digests.items()}
     state = digests.pop(_STATE, "")
-    return Fingerprint(digests, state, visit.named_files(), visit.is_opaque)
+    return Fingerprint(digests, state, visit.named_files(), list(visit.sources), visit.is_opaque)
 
 
 class _Visit(Walk):
@@ -59,14 +62,18 @@ class _Visit(Walk):
         self.codes: list[CodeType] = []
         self.is_opaque = False
         self._texts: dict[str, None] = {}
-        self._folders = {Path.cwd(): None}
+        self.sources: dict[Path, None] = {}
         for label, thing in parts.items():
             self._visit(thing, label, 0, ())
+
+    @property
+    def _folders(self) -> list[Path]:
+        return [*(path.parent for path in self.sources), Path.cwd()]
 
     def named_files(self) -> dict[str, Path]:
         """Any text may be a path: from the working folder, from that of the code, or from one that the code names."""
         texts = [Path(text) for text in islice(self._texts, _MOST_TEXTS)]
-        folders = list(reversed(self._folders))
+        folders = self._folders
         for _ in range(2):  # as in HERE / "motions" / name
             within = (folder / text for folder in folders for text in texts if text.name)
             folders = list(dict.fromkeys([*folders, *filter(os.path.isdir, within)]))[:_MOST_FOLDERS]
@@ -103,6 +110,8 @@ class _Visit(Walk):
     def _visit_within(self, thing: Any, label: str, depth: int, names: tuple[str, ...]) -> None:
         if isinstance(thing, FunctionType) and self._is_own(thing):
             label, names = label or thing.__name__, names_of(thing.__code__)  # code is never state
+        elif isinstance(thing, dict) and any(map(_is_random_input, thing.values())):
+            label = _STATE  # the problem's inputs, of which a solver is likely to read only the names
         members, named = self._contents(thing, names)
         for member in members:
             self._visit(member, label, depth, names)
@@ -126,7 +135,8 @@ class _Visit(Walk):
         if not self._is_own(thing):
             return self._of_library(thing), {}
         if isinstance(thing, FunctionType):
-            self._folders[Path(thing.__globals__.get("__file__") or "").absolute().parent] = None
+            if source := thing.__globals__.get("__file__"):
+                self.sources[Path(source).absolute()] = None
             wanted = [name for name in globals_of(thing.__code__) if name not in ("__file__", "__name__")]
             used = {name: thing.__globals__[name] for name in wanted if name in thing.__globals__}
             named = _as("variable", used | enclosed(thing)) | _as("attribute", vars(thing))
@@ -144,12 +154,12 @@ class _Visit(Walk):
         package = package_of(thing)
         if isinstance(thing, np.vectorize):
             return [thing.pyfunc]
-        if isinstance(thing, FunctionType) and package == "rarehpc":
-            return [thing.__name__, enclosed(thing)]
         if _is_routine(thing):
             module = sys.modules.get(str(getattr(thing, "__module__", "")))
             return [thing.__name__, getattr(thing, "__wrapped__", None), *self._compiled_file(module)]
-        if package == "scipy" and hasattr(thing, "kwds"):  # a distribution
+        if isinstance(thing, Formula | OutputReader):
+            return [str(thing)]
+        if _is_distribution(thing):
             return [thing.dist.name, thing.args, thing.kwds]
         if package != "logging":
             self.is_opaque |= package not in sys.stdlib_module_names
@@ -164,13 +174,11 @@ class _Visit(Walk):
 
     def _imported(self, module: str) -> list[str]:
         """A module of the user's that a function imports for itself may not have run yet, so its text counts."""
-        folders = [*reversed(self._folders), *(Path(entry) for entry in sys.path if not _holds_libraries(entry))]
+        folders = [*self._folders, *(Path(entry) for entry in sys.path if not _holds_libraries(entry))]
         found = (imported_helpers(f"import {module}".encode(), folder) for folder in folders)
         return sorted(next(filter(None, found), {}).values())
 
     def _is_own(self, thing: Any) -> bool:
-        if package_of(thing) == "rarehpc":  # what a job file says of a solver is held by such objects
-            return type(thing).__module__.startswith("rarehpc.connectors")
         path = getattr(sys.modules.get(package_of(thing)), "__file__", None)
         folder = path and Path(path).parents[Path(path).stem == "__init__"]
         is_installed = folder and package_of(thing) != "__main__" and _holds_libraries(str(folder))
@@ -187,6 +195,14 @@ def _as(kind: str, values: Mapping[str, Any]) -> dict[Name, Any]:
     return {(kind, name): value for name, value in values.items()}
 
 
+def _is_distribution(thing: Any) -> bool:
+    return package_of(thing) == "scipy" and hasattr(thing, "kwds")
+
+
+def _is_random_input(thing: Any) -> bool:
+    return _is_distribution(thing) or type(thing).__module__.startswith("rarehpc.inputs")
+
+
 def _is_routine(thing: Any) -> bool:
     return isinstance(thing, ModuleType) or (callable(thing) and hasattr(thing, "__name__"))
 
@@ -201,7 +217,8 @@ def _plain_attributes(thing: Any, depth: int) -> Iterator[Any]:
 
 def _attributes(thing: Any) -> dict[str, Any]:
     found = dict(getattr(thing, "__dict__", {}))
-    for name in (name for kind in type(thing).__mro__ for name in vars(kind).get("__slots__", ())):
+    slots = [name for kind in type(thing).__mro__ for name in vars(kind).get("__slots__", ())]
+    for name in (name for name in slots if not name.startswith("__")):
         with contextlib.suppress(AttributeError):
             found[name] = getattr(thing, name)
     return found

@@ -11,9 +11,9 @@ from typing import Any
 
 from rarehpc.connectors.connector import Connector
 from rarehpc.model.fingerprint import fingerprint
-from rarehpc.model.loading import origin_of
+from rarehpc.model.loading import Recipe, origin_of
 from rarehpc.model.problem import Problem, limits_of
-from rarehpc.model.sources import digest_of, file_digest
+from rarehpc.model.sources import digest_of, file_digest, imported_helpers
 
 SolverRecord = dict[str, Any]
 _SCRIPTS = (".py", ".sh", ".bash", ".tcl", ".m", ".jl", ".r", ".pl", ".lua")
@@ -43,7 +43,7 @@ class SolverOfLevel:
         known = {own_file, *(path.resolve() for path in listed)}
         self._files = {name: path for name, path in found.files.items() if path.resolve() not in known}
         self._stamps = {name: _stamp(path) for name, path in self._files.items()}
-        text = origin and digest_of(origin.recipe.digest.encode(), repr(origin.recipe.options).encode())
+        text = origin and _text_digest(origin.recipe, found.sources)
         digests: dict[str, str] = {}
         for path in listed:  # two may have one name
             digests[path.name] = digest_of(digests.get(path.name, "").encode(), file_digest(path))
@@ -83,6 +83,14 @@ def solver_changes(old: SolverRecord, new: SolverRecord) -> SolverChanges:
 
 def _differing(old: dict[str, str], new: dict[str, str], names: Iterable[str]) -> list[str]:
     return [name for name in names if old.get(name) != new.get(name)]
+
+
+def _text_digest(recipe: Recipe, sources: list[Path]) -> str:
+    """Of all that built the problem. A job file names the solver's own file among the options."""
+    pieces: list[Any] = [recipe.digest, recipe.options]
+    for path in (path for path in sources if path != recipe.path and path.is_file()):
+        pieces += [digest_of(text := path.read_bytes()), sorted(imported_helpers(text, path.parent).values())]
+    return digest_of(repr(pieces).encode())
 
 
 def _listed_files(problem: Problem, solver: Connector) -> list[Path]:

@@ -16,7 +16,7 @@ from rarehpc.engine.tasks import Solve
 from rarehpc.errors import InputError
 from rarehpc.job.cases import Case
 from rarehpc.job.job import Job
-from rarehpc.model.loading import build
+from rarehpc.model.loading import WRITTEN_OUT, build
 from rarehpc.model.portable import Model
 from rarehpc.model.solver_record import SolverChanges, SolverOfLevel, SolverRecord, solver_changes
 from rarehpc.store.solves import SolveWriter
@@ -46,6 +46,10 @@ class SolverCheck:
         in_use = {name for statement in self.contents.editions.values() for name in statement["solvers"]}
         noted = self.contents.notes.get("solvers", {})
         return {name: copy.deepcopy(records) for name, records in noted.items() if name in in_use}
+
+    @cached_property
+    def _has_one_solver_table(self) -> bool:
+        return len({repr(case.origin.recipe.options.get("solver")) for case in self._job.cases}) == 1
 
     def identify(self, case: Case) -> list[str]:
         """The name of each level's solver."""
@@ -130,7 +134,10 @@ class SolverCheck:
         return found
 
     def _records_with(self, case: Case, options: dict[str, Any]) -> list[SolverRecord]:
+        """Those of the problem as it is now. A job file that holds one solver is edited by changing an option."""
         recipe = case.origin.recipe
+        if recipe.name == WRITTEN_OUT and self._has_one_solver_table:
+            options = case.problem_options
         if (key := repr((recipe.name, options))) not in self._rebuilt:
             try:
                 problem = build(replace(recipe, options=options))

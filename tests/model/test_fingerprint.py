@@ -10,6 +10,7 @@ SCRIPT = '''
     import dataclasses, functools, re
     import numpy as np
     import pandas as pd
+    from scipy import stats
     from scipy.interpolate import CubicSpline
 
     E, ALLOWED = 210.0, 0.02
@@ -19,6 +20,7 @@ SCRIPT = '''
     PEAK = re.compile("peak (.*)")
     CURVE = CubicSpline([0, 1, 2], [0, 1, 4])
     SETTINGS = {"steps": 10}
+    INPUTS = {"load": stats.norm(5, 1), "h": 0.5}
     calls, log, cache = 0, [], {}
 
     @functools.cache
@@ -44,7 +46,7 @@ SCRIPT = '''
             if h not in cache:
                 cache[h] = stiffness(h) * SECTION["b"]
             tip = load / cache[h] * MOTION.max() * SOILS.phi[0] * damping * mesh.size() * SETTINGS["steps"]
-            return {"tip": tip * CURVE(1.5), "found": bool(PEAK.match("x"))}
+            return {"tip": tip * CURVE(1.5), "found": bool(PEAK.match("x")), "count": len(INPUTS)}
 
         return solver
 
@@ -89,7 +91,7 @@ def test_only_what_the_solver_reaches_counts(old, new, parts):
     assert before.state == after.state
 
 
-@pytest.mark.parametrize(("old", "new"), [('"steps": 10', '"steps": 20'), ("1, 4]", "1, 5]")])
+@pytest.mark.parametrize(("old", "new"), [('"steps": 10', '"steps": 20'), ("1, 4]", "1, 5]"), ("(5, 1)", "(5, 2)")])
 def test_what_the_code_or_a_library_may_change_is_state(old, new):
     before, after = (fingerprint({"it": solver}) for solver in (solver_of(), solver_of(old, new)))
     assert not changed(before, after)

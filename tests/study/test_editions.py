@@ -8,6 +8,7 @@ import pytest
 
 import rarehpc as rh
 from frames import SOLVES, STORE, inherited, problem, sample
+from rarehpc.job.job import load_job
 from support import command, write
 
 pytestmark = pytest.mark.usefixtures("folder")
@@ -32,6 +33,15 @@ FILE = """
         inputs["r"] = rh.distribution("normal", mean=1, std=0.1)
         solver = rh.Solver(lambda load, area: bar(load * (1 + 0.01 / mesh), area), timeout=None)
         return rh.Problem(solver, inputs=inputs, limits={"yield": f"{allowed} * r - stress"}, units={"load": "kN"})
+"""
+JOB = """
+    store = "frame.zarr"
+    method = { name = "mc", samples = 4 }
+    cluster = { kind = "serial" }
+    [problem]
+    solver = { command = "cat deck.txt", template = "deck.txt", timeout = 60, outputs.y.pattern = 'y = (.*)' }
+    limits = { a = "2 - y" }
+    inputs = { x = { distribution = "normal", mean = 0, std = 1 } }
 """
 
 
@@ -168,6 +178,30 @@ def test_a_deck_and_a_script_of_an_external_program():
         with pytest.raises(rh.InputError, match=f"The edit is in {name}\\."):
             sample(external(2), samples=4)
         edit(name, new, old)
+
+
+def test_a_job_file_that_holds_the_model():
+    def study(accept_edits=False):
+        return rh.run_study("job.toml", accept_edits=accept_edits, progress=False)
+
+    def learns_from_job():
+        return sum(len(solves.points) for solves in inherited(load_job("job.toml").cases[0].model.plain).solves)
+
+    write("deck.txt", "y = {{x}}\nz = 1\n")
+    write("job.toml", JOB)
+    study()
+    edit("job.toml", "2 - y", "3 - y")
+    edit("job.toml", "timeout = 60", "timeout = 90")
+    assert learns_from_job() == 4
+    assert study().limits_a.values.tolist() == ["2 - y", "3 - y"]
+    for name, old, new, part in ("deck.txt", "z = 1", "z = 2", "deck.txt"), ("job.toml", "cat", "sort", "its command"):
+        edit(name, old, new)
+        with pytest.raises(rh.InputError, match=f"The edit is in {part}"):
+            study()
+        study(accept_edits=True)
+    edit("job.toml", "'y = (.*)'", "'z = (.*)'")
+    with pytest.raises(rh.InputError, match="The edit is in its parser"):
+        study()
 
 
 def test_only_the_first_repetition_of_a_study_learns_from_other_cases(capfd):

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import rarehpc as rh
-from frames import SOLVES, STORE, assert_are_solves_of, inherited, problem, sample
+from frames import INPUTS, SOLVES, STORE, assert_are_solves_of, inherited, problem, sample
 from rarehpc.estimators.methods import find_question
 from rarehpc.model.portable import Model
 
@@ -72,3 +72,19 @@ def test_a_field_is_known_by_its_terms():
     sample(ground())
     assert_are_solves_of(ground(mean=0.6), inherited(ground(mean=0.6)).solves[0], 30)
     assert inherited(ground(length=0.2)).left_out == ("30 with another field stiffness",)
+
+
+def test_each_level_gets_its_own_solves():
+    def beam(fc, cells):
+        return {"shear": fc * (1 + 1 / cells)}
+
+    def on_levels(*cells):
+        levels = [rh.Level(rh.Solver(beam), cost=count, inputs={"cells": count}) for count in cells]
+        return rh.Problem(levels=levels, inputs={"fc": INPUTS["fc"], "cells": 1.0}, limits={"a": "shear - 30"})
+
+    rh.estimate(on_levels(2, 8), "mlsus", samples=20, seed=1, store=STORE)
+    counts = rh.open_solves(STORE).drop_duplicates(["fc", "cells"]).groupby("cells").size()
+    coarse, middle = inherited(on_levels(2, 8, 32)).solves
+    assert (coarse.level, middle.level) == (0, 1)
+    assert_are_solves_of(on_levels(2, 8, 32), coarse, counts[2])
+    assert_are_solves_of(on_levels(2, 8, 32), middle, counts[8])
