@@ -21,6 +21,7 @@ from rarehpc.job.tables.header import Wanted
 from rarehpc.job.tables.reading import read_table
 from rarehpc.job.tables.sheet import Sheet
 from rarehpc.model.columns import InputColumns, margins_at
+from rarehpc.model.outputs import Outputs
 from rarehpc.model.problem import Problem, Shape, shape_of
 from rarehpc.store.solves import column_of, component_columns
 
@@ -62,8 +63,9 @@ def read_known(source: Any, problem: Problem, folder: Path = Path(), question: Q
     seen = None if shape.limits is None else shape.limits.solver_inputs
     is_free = np.zeros(problem.dim, bool) if seen is None else ~inputs.are_owned_by(seen)
     needed, optional = _input_columns(inputs, is_free, over)
+    outputs: Outputs = {}
     if shape.limits is None:
-        sheet, outputs = read_table(source, "known", _wanted(shape, needed, optional), folder), {}
+        sheet = read_table(source, "known", _wanted(shape, needed, optional), folder)
         results = _components(sheet, shape)
         selection = _with_values(sheet, ~np.isnan(results).all(axis=1), "g")
     elif shape.limits.outputs:
