@@ -4,7 +4,7 @@ import contextlib
 import os
 import signal
 import subprocess
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 
 import psutil
@@ -20,7 +20,7 @@ def run_guarded(arguments: Sequence[str], folder: Path, timeout: float | None) -
     with (
         (folder / "stdout.txt").open("wb") as stdout,
         (folder / "stderr.txt").open("wb") as stderr,
-        _guarded_group() as group,
+        ProcessGroup() as group,
     ):
         program = None
         try:
@@ -41,26 +41,43 @@ def run_guarded(arguments: Sequence[str], folder: Path, timeout: float | None) -
                 _end_tree(program)
 
 
-@contextlib.contextmanager
-def _guarded_group() -> Iterator[int | None]:
-    """A process group that ends with the block. None on a system without such groups."""
-    if not hasattr(os, "killpg"):
-        yield None
-        return
-    null = subprocess.DEVNULL
-    with subprocess.Popen(_GUARD, stdin=subprocess.PIPE, stdout=null, stderr=null, process_group=0) as guard:
-        try:
-            yield guard.pid
-        finally:
+class ProcessGroup:
+    """Its members end with it, or with this process. `number` is None on a system without such groups."""
+
+    def __init__(self) -> None:
+        null, self._guard = subprocess.DEVNULL, None
+        if hasattr(os, "killpg"):
+            self._guard = subprocess.Popen(_GUARD, stdin=subprocess.PIPE, stdout=null, stderr=null, process_group=0)
+        self.number = None if self._guard is None else self._guard.pid
+
+    def __enter__(self) -> int | None:
+        return self.number
+
+    def __exit__(self, *_: object) -> None:
+        self.end()
+
+    def end(self) -> None:
+        if self._guard is not None:
             with contextlib.suppress(ProcessLookupError):
-                os.killpg(guard.pid, signal.SIGKILL)
+                os.killpg(self._guard.pid, signal.SIGKILL)
+            self._guard.communicate()
+
+    def close(self) -> None:
+        """For a fork of this process, which must not hold the guard's pipe open."""
+        if self._guard is not None and self._guard.stdin is not None:
+            self._guard.stdin.close()
+
+
+def descendants(process: int) -> list[psutil.Process]:
+    """Also those that left the group, as the children of mpirun do."""
+    try:
+        return psutil.Process(process).children(recursive=True)
+    except psutil.Error:
+        return []
 
 
 def _end_tree(program: "subprocess.Popen[bytes]") -> None:
-    """By descent, which also finds children that left the group, as those of mpirun do."""
-    children: list[psutil.Process] = []
-    with contextlib.suppress(psutil.Error):
-        children = psutil.Process(program.pid).children(recursive=True)
+    children = descendants(program.pid)
     for end_program, end_child in (program.terminate, psutil.Process.terminate), (program.kill, psutil.Process.kill):
         end_program()
         for child in children:

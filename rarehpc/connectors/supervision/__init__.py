@@ -1,0 +1,1 @@
+"""Calls of a solver in Python, which may crash, hang or print."""

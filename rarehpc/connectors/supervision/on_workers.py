@@ -1,0 +1,56 @@
+"""A worker's part: it keeps its processes between tasks, and sends what the solver printed to the run's one log."""
+
+import threading
+from collections import OrderedDict
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import TypeVar
+
+from rarehpc.connectors.supervision.log import MOST_BYTES
+from rarehpc.connectors.supervision.supervisor import Catching, Supervisor, current_supervisor, under
+
+T = TypeVar("T")
+_per_thread = threading.local()
+
+
+@dataclass
+class Report:
+    """Of a task's solves, beside their values."""
+
+    printed: list[tuple[str, str]] = field(default_factory=list)
+    letters: int = 0
+    has_crashed: bool = False
+
+    def add(self, heading: str, text: str) -> None:
+        self.letters += len(heading) + len(text)
+        if self.letters <= MOST_BYTES:
+            self.printed.append((heading, text))
+
+    def hand_in(self) -> None:
+        """In the process of the run."""
+        if supervisor := current_supervisor():
+            supervisor.has_crashed |= self.has_crashed
+            for heading, text in self.printed:
+                supervisor.log(heading, text)
+
+
+@dataclass(frozen=True)
+class Instructions:
+    """What a task carries of its run's supervisor."""
+
+    catches: Catching = "none"
+    isolates: bool = False
+
+    @classmethod
+    def of_this_run(cls, after_a_death: bool) -> "Instructions":
+        """A worker may die for many reasons. Only a crash in the solver's own process shows that it was the solver."""
+        if (supervisor := current_supervisor()) is None:
+            return cls(isolates=after_a_death)
+        return cls(supervisor.catches, after_a_death or supervisor.isolates or supervisor.has_crashed)
+
+    def follow(self, work: Callable[[], T]) -> tuple[T, Report]:
+        report, processes = Report(), _per_thread.__dict__.setdefault("processes", OrderedDict())
+        with under(Supervisor(report.add, self.catches, self.isolates, processes=processes)) as supervisor:
+            result = work()
+        report.has_crashed = supervisor.has_crashed
+        return result, report
