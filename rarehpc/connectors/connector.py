@@ -21,6 +21,13 @@ Meaning = Literal["raise", "fail", "safe", "bound", "missing"]  # of a solve wit
 NAN_VALUES = {"raise": math.nan, "fail": -math.inf, "safe": math.inf, "bound": -math.inf, "missing": math.nan}
 
 
+def advice_on_breakdown(setting: str) -> str:
+    return (
+        f'Fix the cause, or give retries=2 if it may pass. Or say what such solves mean, with {setting}="missing" '
+        '(nothing), "fail", "safe" or "bound" (either).'
+    )
+
+
 @dataclass(frozen=True)
 class NamedSolve:
     """`call` takes the `inputs` by name and returns a dict of outputs, or one of NAN_VALUES for a solve without any."""
@@ -35,6 +42,7 @@ class Connector(ABC):
     is_served = False  # it runs where a change cannot be seen
     is_external = False  # another process solves, so each call is taken to be costly
     _on_error = "raise"  # what a call without a value means
+    _retries = 0
     bounds_failed_solves = False
 
     def outline(self) -> list[Any]:

@@ -22,6 +22,7 @@ from rarehpc.connectors.connector import (
     LimitState,
     Meaning,
     NamedSolve,
+    advice_on_breakdown,
     as_g,
     check_breakdown_settings,
 )
@@ -31,6 +32,7 @@ from rarehpc.connectors.numbers import read_numbers
 from rarehpc.connectors.output_files import OutputReader
 from rarehpc.connectors.printed_errors import quote_errors
 from rarehpc.connectors.processes import run_guarded
+from rarehpc.connectors.supervision.supervisor import log_files
 from rarehpc.connectors.templates import fill, named_places
 from rarehpc.errors import DefinitionError, InputError, ModelError, describe
 
@@ -59,9 +61,9 @@ class ExternalProgram(Connector):
     With `mpi=True` the command is started on all the ranks of its worker (cluster.ranks), through mpiexec or srun.
 
     A call fails if the program's exit status is not 0, if it takes more than `timeout` seconds, or if `parse`
-    raises. Its folder is then kept, and `on_error` says what it means: an error where it could change the
-    estimate, a failure, a safe point, or either ("bound"), which widens the result's interval. An error of
-    srun or mpiexec itself never counts as any of these.
+    raises. Its folder is then kept, and it is tried `retries` times more. `on_error` says what it means if none of
+    these works: an error where it could change the estimate, a failure, a safe point, either ("bound"), or nothing
+    about the outcome ("missing"). An error of srun or mpiexec itself never counts as any of these.
     """
 
     is_external = True
@@ -80,8 +82,9 @@ class ExternalProgram(Connector):
         scratch: _PathLike | None = None,
         shell: bool = False,
         mpi: bool = False,
+        retries: int = 0,
     ) -> None:
-        check_breakdown_settings(timeout, 0, on_error)
+        check_breakdown_settings(timeout, retries, on_error)
         if not (parse is None or callable(parse)):
             raise InputError(f"parse must be a function of the folder and the inputs, not {parse!r}.")
         if outputs is not None and parse is not None:
@@ -96,7 +99,7 @@ class ExternalProgram(Connector):
         self._arguments = _arguments(command, shell, names)
         self._parse, self._timeout, self._on_error = parse or _printed_numbers, timeout, on_error
         self._scratch = None if scratch is None else Path(scratch).expanduser().absolute()
-        self._mpi = mpi
+        self._mpi, self._retries = mpi, retries
         self.bounds_failed_solves = on_error == "bound"
         self._kept = 0
         self._raised_in: list[Path] = []
@@ -153,13 +156,13 @@ class ExternalProgram(Connector):
             is_kept = self._keep_latest(folder) if self._on_error == "raise" else self._may_keep()
             if is_kept:
                 text += f" Its files are kept in {folder} on {socket.gethostname()}."
-            if self._on_error != "raise":
+            if self._on_error not in ("raise", "missing"):
                 report_reason(text)
                 return NAN_VALUES[self._on_error]
-            raise ModelError(
-                f'{text} Fix the cause, or give on_error="bound", "fail" or "safe" to say what such points mean.'
-            ) from failure
+            advice = f" {advice_on_breakdown('on_error')}" if self._on_error == "raise" else ""
+            raise ModelError(text + advice) from failure
         finally:
+            log_files(folder / "stdout.txt", folder / "stderr.txt")
             if not is_kept:
                 shutil.rmtree(folder, ignore_errors=True)
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from rarehpc.arrays import Floats
-from rarehpc.connectors.connector import Columns, Connector, LimitState, NamedSolve, as_g
+from rarehpc.connectors.connector import Columns, Connector, LimitState, NamedSolve, as_g, check_breakdown_settings
 from rarehpc.errors import InputError, ModelError
 from rarehpc.validation import unknown
 
@@ -20,6 +20,7 @@ class UMBridge(Connector):
 
     The Problem's inputs fill the model's input vectors in order. `parse(outputs, inputs)` gets the output
     vectors joined into one array and the inputs by name, and returns g. By default g is the outputs.
+    A request that gives no value is made `retries` times more.
 
     In a Problem with limits, `parse` returns a dict of named outputs, and the inputs that the limits name stay away
     from the model and from `parse`. If the model takes some of those too, list all that it takes as `inputs`.
@@ -35,7 +36,9 @@ class UMBridge(Connector):
         parse: Callable[[Floats, dict[str, Any]], Any] | None = None,
         config: Mapping[str, Any] | None = None,
         inputs: Sequence[str] | None = None,
+        retries: int = 0,
     ) -> None:
+        check_breakdown_settings(None, retries, "raise")
         if find_spec("umbridge") is None:
             raise InputError('UM-Bridge is not installed. Run pip install ".[umbridge]" in the rarehpc checkout.')
         if not (isinstance(url, str) and url.startswith(("http://", "https://"))):
@@ -44,7 +47,7 @@ class UMBridge(Connector):
             raise InputError(f"parse must be a function of the outputs and the inputs, not {parse!r}.")
         if not (inputs is None or (isinstance(inputs, list | tuple) and inputs)):
             raise InputError(f"inputs = {inputs!r} is not allowed. List the names that fill the model's vectors.")
-        self._inputs = inputs
+        self._inputs, self._retries = inputs, retries
         self._url, self._name, self._parse, self._config = url.rstrip("/"), name, parse, dict(config or {})
 
     def outline(self) -> list[Any]:

@@ -14,7 +14,9 @@ from rarehpc.connectors.connector import (
     check_breakdown_settings,
 )
 from rarehpc.connectors.parameters import NamedCall
-from rarehpc.errors import InputError, describe
+from rarehpc.connectors.supervision.calls import SupervisedFunction, what_happened
+from rarehpc.connectors.supervision.process import CannotStart
+from rarehpc.errors import InputError
 from rarehpc.validation import unknown
 
 
@@ -75,16 +77,17 @@ class Solver(Connector):
                 )
         if not call.names:
             raise InputError(f"No input reaches the solver. Name its parameters after some of: {', '.join(columns)}.")
-        return NamedSolve(call.names, lambda inputs: self._solve(call, inputs), self.vectorized)
+        supervised = SupervisedFunction(call, self._timeout, is_plain=False)
+        return NamedSolve(call.names, lambda inputs: self._solve(supervised, inputs), self.vectorized)
 
-    def _solve(self, call: NamedCall, inputs: dict[str, Any]) -> Any:
+    def _solve(self, call: SupervisedFunction, inputs: dict[str, Any]) -> Any:
         try:
             return call(inputs)
         except (Exception, SystemExit) as error:
             has_other_points = self.vectorized and len(next(iter(inputs.values()))) > 1
-            if self._on_error == "raise" or has_other_points:
+            if self._on_error in ("raise", "missing") or has_other_points or isinstance(error, CannotStart):
                 raise
-            report_reason(f"The solver raised {describe(error)}")
+            report_reason(f"The solver {what_happened(error)}")
             return NAN_VALUES[self._on_error]
 
 

@@ -7,13 +7,19 @@ from typing import Any
 import numpy as np
 
 from rarehpc import parallel
-from rarehpc.arrays import Floats
-from rarehpc.connectors.connector import NAN_VALUES, Connector, LimitState
+from rarehpc.arrays import Floats, Indices
+from rarehpc.connectors.breakdown_reasons import report_reason
+from rarehpc.connectors.connector import NAN_VALUES, Connector, LimitState, advice_on_breakdown
+from rarehpc.connectors.solver import Solver
+from rarehpc.connectors.supervision.calls import SupervisedFunction, what_happened
+from rarehpc.connectors.supervision.process import Died
+from rarehpc.connectors.supervision.supervisor import logged, outside_a_run
 from rarehpc.errors import DefinitionError, InputError, ModelError, describe
 from rarehpc.inputs.inputs import Inputs
 from rarehpc.model.attempts import Attempt, BrokenModelCheck, OutageWatch, in_parts, without_warnings
 from rarehpc.model.named_model import NamedModel
 from rarehpc.model.outputs import Outputs, stack_outputs
+from rarehpc.model.retries import retried
 from rarehpc.model.system import System, stack_components
 
 _NUMBERS_PER_CALL = 2**23  # a field turns a few variables into many values
@@ -33,6 +39,8 @@ class Evaluator:
         vectorized: bool,
         on_nan: str,
         named: NamedModel | None = None,
+        timeout: float | None = None,
+        retries: int = 0,
     ) -> None:
         """With `named`, g is its solver."""
         self.inputs, self.dim, self.named = inputs, dim, named
@@ -42,10 +50,13 @@ class Evaluator:
             vectorized = self._takes_rows = named.vectorized
             gradient = None if named.gradient is None else named.differentiate
         else:
-            self._g = g.connect(inputs.columns) if isinstance(g, Connector) else g
+            self._g = g.connect(inputs.columns) if isinstance(g, Connector) else SupervisedFunction(g, timeout, True)
             self._takes_rows = vectorized or self._is_connected
-        self._gradient, self._system, self._vectorized, self._on_nan = gradient, system, vectorized, on_nan
-        self._solves_singly = not self._takes_rows or (isinstance(g, Connector) and g.is_external)
+        timeout = g._timeout if isinstance(g, Solver) else timeout
+        self._gradient = gradient and SupervisedFunction(gradient, timeout, is_plain=named is None)
+        self._system, self._vectorized, self._on_nan = system, vectorized, on_nan
+        self._retries = max(retries, g._retries) if isinstance(g, Connector) else retries
+        self.solves_singly = not self._takes_rows or (isinstance(g, Connector) and g.is_external)
         self._broken_check = BrokenModelCheck()
         self.meanings = {"on_nan": on_nan, "on_error": g._on_error if isinstance(g, Connector) else "raise"}
         # A g that has no value at the medians may well be safe there, or have failed, but it cannot be bounded.
@@ -57,16 +68,20 @@ class Evaluator:
     def has_gradient(self) -> bool:
         return self._gradient is not None
 
+    @outside_a_run()
     def values(self, u: Floats) -> Floats:
         return self._in_blocks(self._values, u) if len(u) else np.empty(0)
 
+    @outside_a_run()
     def components(self, u: Floats) -> Floats:
         return stack_components([self._components(block) for block in self._blocks(u)]) if len(u) else np.empty((0, 1))
 
+    @outside_a_run()
     def solve(self, u: Floats) -> Attempt:
         """As `attempt`, but a solve without a value raises."""
         return _joined([self._solved_in_turn(block) for block in self._blocks(u)], {})
 
+    @outside_a_run()
     def attempt(self, u: Floats) -> Attempt:
         parts: list[_Solved] = []
         errors: dict[int, str] = {}
@@ -77,8 +92,9 @@ class Evaluator:
                 start += len(block)
         return _joined(parts, errors)
 
+    @outside_a_run()
     def gradients(self, u: Floats) -> Floats:
-        return self._in_blocks(self._gradients, u) if len(u) else np.empty(u.shape)
+        return self._in_blocks(self._retried_gradients, u) if len(u) else np.empty(u.shape)
 
     def _in_blocks(self, compute: Callable[[Floats], Floats], u: Floats) -> Floats:
         blocks = self._blocks(u)
@@ -86,6 +102,8 @@ class Evaluator:
 
     def _blocks(self, u: Floats) -> list[Floats]:
         rows = max(1, _NUMBERS_PER_CALL // max(self.inputs.width, 1))
+        if self._retries and self.solves_singly:  # so that a second try is of one point alone
+            rows = 1
         return [u[start : start + rows] for start in range(0, len(u), rows)]
 
     def _values(self, u: Floats) -> Floats:
@@ -94,22 +112,21 @@ class Evaluator:
 
     def _attempt_block(self, u: Floats, offset: int, errors: dict[int, str]) -> Iterator[_Solved]:
         x = self.inputs.to_physical(u)
-        waiting = [range(row, row + 1) for row in reversed(range(len(u)))] if self._solves_singly else [range(len(u))]
+        waiting = [range(row, row + 1) for row in reversed(range(len(u)))] if self.solves_singly else [range(len(u))]
         while waiting:
             rows = waiting.pop()
             span = slice(rows.start, rows.stop)
-            try:
-                returned = self._call_model(u[span], x[span])
-            except ModelError as error:
-                if len(rows) > 1:
-                    waiting += reversed(in_parts(rows))
-                    x[span] = self.inputs.to_physical(u[span])  # g may have written to it
-                    continue
-                errors[offset + rows.start] = str(error)
-                self._broken_check.note_failure(error, self._solve_median)
-                yield np.full((1, 1), np.nan), {}
+            outcome = self._try(u[span], x[span])
+            if isinstance(outcome, ModelError) and len(rows) > 1:
+                waiting += reversed(in_parts(rows))
+                x[span] = self.inputs.to_physical(u[span])  # g may have written to it
                 continue
-            values, outputs = self._read(returned, u[span], x[span])
+            if isinstance(outcome := self._retried(outcome, u[span]), ModelError):
+                errors |= dict.fromkeys(range(offset + rows.start, offset + rows.stop), str(outcome))
+                self._broken_check.note_failure(outcome, self._solve_median)
+                yield np.full((len(rows), 1), np.nan), {}
+                continue
+            values, outputs = outcome
             if self._outage_watch is not None:
                 self._outage_watch.note(u[span], values, self._has_value)
             if not np.isnan(values).any():
@@ -145,6 +162,10 @@ class Evaluator:
         return joined.components, joined.outputs
 
     def _solve_median(self) -> None:
+        """Where values may be missing anywhere, another usual point will do."""
+        usual = np.random.default_rng(0).standard_normal((3, self.dim))
+        if "missing" in self.meanings.values() and any(map(self._has_value, usual)):
+            return
         self._components(np.zeros((1, self.dim)))
 
     def _components(self, u: Floats) -> Floats:
@@ -152,11 +173,28 @@ class Evaluator:
         return self._solved_in_turn(u)[0]
 
     def _solved(self, u: Floats) -> _Solved:
-        x = self.inputs.to_physical(u)
-        values, outputs = self._read(self._call_model(u, x), u, x)
+        if isinstance(outcome := self._retried(self._try(u, self.inputs.to_physical(u)), u), ModelError):
+            raise outcome
+        values, outputs = outcome
         if np.isnan(values).any():
             raise self._nan_error(u[np.isnan(values).any(axis=1).argmax()])
         return values, outputs
+
+    def _try(self, u: Floats, x: Floats) -> _Solved | ModelError:
+        """Returns the error of a solve that broke down."""
+        try:
+            returned = self._call_model(u, x)
+        except ModelError as error:
+            # A plain g has no on_error, so on_nan also says what a crash or a time-out means.
+            is_like_nan = isinstance(error.__cause__, Died) and not self._is_connected and len(u) == 1
+            if not (is_like_nan and np.isinf(NAN_VALUES[self._on_nan])):
+                return error
+            report_reason(str(error))
+            returned = np.full(1, np.nan)
+        return self._read(returned, u, x)
+
+    def _retried(self, first: _Solved | ModelError, u: Floats) -> _Solved | ModelError:
+        return retried(first, lambda rows: self._try(u[rows], self.inputs.to_physical(u[rows])), len(u), self._retries)
 
     def _read(self, returned: Any, u: Floats, x: Floats) -> _Solved:
         """An error in here is a mistake in the model's definition, and no solve without a value."""
@@ -164,10 +202,7 @@ class Evaluator:
         return self._checked(values, u), outputs
 
     def _nan_error(self, point: Floats) -> ModelError:
-        return ModelError(
-            f"g returned NaN at {self.inputs.show(point)}. Fix the model, or give the Problem "
-            'on_nan="bound", "fail" or "safe" to say what such points mean.'
-        )
+        return ModelError(f"g returned NaN at {self.inputs.show(point)}. {advice_on_breakdown('on_nan')}")
 
     def _checked(self, returned: Floats, u: Floats) -> Floats:
         if returned.ndim not in (1, 2) or len(returned) != len(u) or returned.size == 0:
@@ -182,6 +217,17 @@ class Evaluator:
                 'several limit states, give the Problem system="series" or system="parallel".'
             )
         return values if self._on_nan == "raise" else np.where(np.isnan(values), NAN_VALUES[self._on_nan], values)
+
+    def _retried_gradients(self, u: Floats) -> Floats:
+        def try_at(rows: Indices | slice) -> _Solved | ModelError:
+            try:
+                return self._gradients(u[rows]), {}
+            except ModelError as error:
+                return error
+
+        if isinstance(outcome := retried(try_at(slice(None)), try_at, len(u), self._retries), ModelError):
+            raise outcome
+        return outcome[0]
 
     def _gradients(self, u: Floats) -> Floats:
         if self._gradient is None:
@@ -229,17 +275,21 @@ class Evaluator:
         function = parallel.as_worker_calls(function)
         answers: list[Any] = []
         try:
-            if takes_rows:
-                answers.append(function(x))
-            else:
-                answers.extend(_copied(function(point)) for point in x)
+            with logged(lambda: self.inputs.show(u[0]) if len(u) == 1 else f"{len(u):,} points"):
+                if takes_rows:
+                    answers.append(function(x))
+                else:
+                    answers.extend(_copied(function(point)) for point in x)
         except DefinitionError:
             raise
         except (Exception, SystemExit) as error:
             if is_connected and isinstance(error, ModelError):
                 raise
             place = f"At {self.inputs.show(u[len(answers)])}, " if not takes_rows or len(u) == 1 else ""
-            raise ModelError(f"{place}{name} raised {describe(error)}") from error
+            setting = "on_error" if is_connected else "on_nan"
+            needs_advice = isinstance(error, Died) and self.meanings[setting] == "raise"
+            advice = f" {advice_on_breakdown(setting)}" if needs_advice else ""
+            raise ModelError(f"{place}{name} {what_happened(error)}{advice}") from error
         return answers
 
 

@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rarehpc.arrays import Floats
-from rarehpc.connectors.connector import NAN_VALUES, Columns, Connector, LimitState, Meaning
+from rarehpc.connectors.connector import NAN_VALUES, Columns, Connector, LimitState, Meaning, check_breakdown_settings
 from rarehpc.connectors.formula import Formula
 from rarehpc.connectors.solver import NoSolver
 from rarehpc.errors import InputError
@@ -82,6 +82,7 @@ class Shape:
     # On the finest level, with the inputs that reach the solver of any. Each limit is a component of the system.
     limits: Limits | None = field(default=None, compare=False)
     skips_missing: bool = False  # a solve without a value says nothing about the outcome
+    solves_singly: bool = False  # so the value at a point cannot depend on the others in its request
 
     @property
     def dim(self) -> int:
@@ -90,6 +91,13 @@ class Shape:
     @property
     def finest(self) -> int:
         return len(self.dims) - 1
+
+    def g_of(self, rows: Floats) -> Floats:
+        """From an answer of any kind but a gradient."""
+        if rows.ndim == 1:
+            return rows
+        components = rows if self.limits is None else rows[:, : len(self.limits.names)]
+        return components[:, 0] if self.system is None else self.system.values(components)
 
     def up_to(self, level: int) -> "Shape":
         """As if `level` were the finest."""
@@ -114,7 +122,9 @@ class Problem:
     With `system` it gives a value for each of several components, and failure is that of any ("series"), of all
     ("parallel"), of at least so many (a number), or of all in any one cut set (lists of their numbers, or of the
     limits' names). `on_nan` says what a NaN means: an error where it could change the estimate, a failure, a safe
-    point, either ("bound"), or nothing about the outcome ("missing").
+    point, either ("bound"), or nothing about the outcome ("missing"). With a `timeout` in seconds, a plain g runs in a
+    process of its own, and a crash or a time-out is like a NaN. A solve without a value is tried `retries` times more.
+
     `reference` is the known probability, if any, and `reference_source` its origin. `files` names the data that
     g reads, so that a study notices when one changes.
     """
@@ -135,6 +145,8 @@ class Problem:
         system: SystemRule | None = None,
         vectorized: bool = True,
         on_nan: Meaning = "raise",
+        timeout: float | None = None,
+        retries: int = 0,
         reference: float | None = None,
         reference_source: str = "",
         files: Sequence[str | os.PathLike[str]] = (),
@@ -153,6 +165,9 @@ class Problem:
             raise InputError("levels must be a list of at least one rarehpc.Level(g, dim, cost).")
         if on_nan not in NAN_VALUES:
             raise InputError(unknown("on_nan", on_nan, NAN_VALUES))
+        check_breakdown_settings(timeout, retries, on_nan)
+        if timeout is not None and any(isinstance(level.g, Connector) for level in self.levels):
+            raise InputError("A Problem's timeout is for a plain function g. Give it to the Solver or ExternalProgram.")
         if reference is not None and not (isinstance(reference, Real) and 0 <= reference <= 1):
             raise InputError(f"reference = {reference!r} is not allowed. Use a probability, >= 0 and <= 1.")
         joining = Joining(correlation, rank_correlation, copula)
@@ -171,7 +186,7 @@ class Problem:
         else:
             self._system = None if system is None else System(system)  # type: ignore[arg-type]
         self._evaluators = [
-            Evaluator(level.g, level.gradient, own, dim, self._system, vectorized, on_nan, model)
+            Evaluator(level.g, level.gradient, own, dim, self._system, vectorized, on_nan, model, timeout, retries)
             for level, (own, dim), model in zip(self.levels, variables, models, strict=True)
         ]
         if any(coarse.dim > fine.dim for coarse, fine in pairwise(self._evaluators)):
@@ -297,6 +312,7 @@ def shape_of(problem: Problem) -> Shape:
         to_physical=None if isinstance(inputs, StandardInputs) else inputs.to_physical,
         rebase=inputs.rebased if isinstance(inputs, VariedInputs) and inputs.can_rebase else None,
         limits=limits[-1].with_solver_inputs(solver_inputs) if limits else None,
+        solves_singly=problem._evaluators[-1].solves_singly,
         skips_missing=any("missing" in evaluator.meanings.values() for evaluator in problem._evaluators),
     )
 
