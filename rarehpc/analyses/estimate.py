@@ -11,6 +11,7 @@ from typing import Any
 from rarehpc.analyses.single import run_here, run_watched
 from rarehpc.cluster.pool import Pool, SerialPool
 from rarehpc.cluster.settings import ClusterSettings
+from rarehpc.connectors.supervision.supervisor import run_without_store
 from rarehpc.errors import InputError
 from rarehpc.estimators.memory import check_fits
 from rarehpc.estimators.methods import DEFAULT_METHOD, Method, find_method
@@ -106,7 +107,7 @@ def estimate_case(
         from rarehpc.analyses.stored import run_stored
 
         return run_stored(case, reporter, pool, _cluster(workers), user_path(os.fspath(store)), accept_edits)
-    with local_pool(None if case.solves_nothing else workers) as local:
+    with local_pool(None if case.solves_nothing else workers) as local, run_without_store():
         if pool is None and local is None and not reporter.is_shown:
             return run_here(case, reporter)
         return run_watched(case, reporter, pool or local or SerialPool())

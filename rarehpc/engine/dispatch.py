@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from rarehpc.cluster.pool import Lost, Pool
+from rarehpc.connectors.supervision.on_workers import Instructions
 from rarehpc.engine.pace import FIRST_CALL_SECONDS, Pace, Quickest
 from rarehpc.engine.solving import Solved
 from rarehpc.engine.tasks import Batch, Outcome, Solve, Task, Work
@@ -25,8 +26,8 @@ _STAGGER, _GOLDEN = 0.45, 0.618034  # the most that a long task is shortened by,
 _MOST_BYTES = 2**24
 _MOST_DEATHS = 3
 _WORKER_DIED = (
-    "The worker died each time it ran this repetition's solves. Look in the workers' logs for a crash of the model "
-    "or a lack of memory, and check that one solve fits in cluster.walltime."
+    "The worker died each time it ran this repetition's solves. Check that one solve fits in a worker's memory and, "
+    "on SLURM, in cluster.walltime."
 )
 
 
@@ -171,7 +172,7 @@ class Dispatcher:
         if not groups:
             return False
         model = groups[0][0].order.model
-        task = Task(model.token, list(map(_stack, groups)))
+        task = Task(model.token, list(map(_stack, groups)), Instructions.of_this_run(after_a_death=watched))
         for piece in chain(*groups):
             piece.order.in_flight += 1
         if not self._pool.is_remote:
@@ -196,6 +197,8 @@ class Dispatcher:
         for group, outcome in zip(groups, outcomes, strict=True):
             rows = sum(map(len, group))
             self.seconds += outcome.seconds
+            if outcome.report is not None:
+                outcome.report.hand_in()
             if not all(map(_has_only_failed, outcome.parts)):  # a solver may give up in no time
                 self._learn(*group[0].kind, rows, outcome.seconds)
             for piece, part in zip(group, outcome.parts, strict=True):

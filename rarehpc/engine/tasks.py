@@ -5,12 +5,14 @@ import time
 from collections import OrderedDict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.random import Generator
 from threadpoolctl import ThreadpoolController
 
+from rarehpc.connectors.supervision.on_workers import Instructions, Report
 from rarehpc.engine.shipping import ShippedRepeat
 from rarehpc.engine.solving import Solved, as_asked, solve_to_keep
 from rarehpc.errors import ModelError, RarehpcError, describe
@@ -123,19 +125,21 @@ class Batch:
 class Outcome:
     parts: list[Any]  # per order: its answers, or a ModelError
     seconds: float
+    report: Report | None = None  # from a worker
 
 
 @dataclass(frozen=True)
 class Task:
     token: str
     batches: list[Batch]
+    instructions: Instructions = field(default_factory=Instructions)
 
     def __call__(self, source: Problem | bytes) -> list[Outcome]:
         if isinstance(source, Problem):
             return [_perform(source, batch) for batch in self.batches]
         problem = _unpack(self.token, source)
         with one_thread():
-            return [_for_travel(_perform(problem, batch)) for batch in self.batches]
+            return [_for_travel(*self.instructions.follow(partial(_perform, problem, one))) for one in self.batches]
 
 
 def one_thread() -> Any:
@@ -165,10 +169,10 @@ def _attempt(call: Callable[..., Any]) -> Any:
         return error
 
 
-def _for_travel(outcome: Outcome) -> Outcome:
+def _for_travel(outcome: Outcome, report: Report) -> Outcome:
     """Errors go without their causes, which may not survive pickling."""
     parts = [ModelError(str(part)) if isinstance(part, ModelError) else part for part in outcome.parts]
-    return Outcome(parts, outcome.seconds)
+    return Outcome(parts, outcome.seconds, report)
 
 
 def _unpack(token: str, pickled: bytes) -> Problem:

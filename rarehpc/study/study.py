@@ -13,6 +13,7 @@ import numpy as np
 
 from rarehpc.cluster.pool import Pool
 from rarehpc.cluster.site import Site
+from rarehpc.connectors.supervision.supervisor import run_with_store
 from rarehpc.engine.engine import Engine, Repetition
 from rarehpc.engine.journal import Journal
 from rarehpc.engine.replay import KeptSolves
@@ -112,6 +113,7 @@ def run_reported(
         with explaining_disk_errors(job.store):
             ensure_store(path, job.seed)
             lock = stack.enter_context(StoreLock(path))
+            stack.enter_context(run_with_store(path / RUN_GROUP, reporter.advise))
             store = Store(path)
             # Two solves are not worth starting workers on this machine for.
             is_here = pool is None and job.cluster.kind in ("serial", "local")

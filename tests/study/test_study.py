@@ -141,7 +141,7 @@ def test_a_solve_that_kills_its_worker_ends_as_an_error():
     write_study(
         repetitions=4, problem='trouble = ["none", "crash"]', method='name = "mc"\nsamples = 1500', cluster=cluster
     )
-    with pytest.raises(rh.RarehpcError, match="worker died each time"):
+    with pytest.raises(rh.RarehpcError, match="g ended its process with status 1"):
         run()
     status = rh.open_results("out.zarr").status.values
     assert set(status[0]) == {"converged"}
