@@ -8,7 +8,8 @@ from typing import Annotated, TypeVar
 from numpy.random import Generator
 from pydantic import Field
 
-from rarehpc.estimators.protocol import Asking, Fraction, Options, Past, Request, Trace, changing
+from rarehpc.arrays import Floats
+from rarehpc.estimators.protocol import Asking, Fraction, Options, Past, Request, Trace, relay
 from rarehpc.model.problem import Shape
 
 T = TypeVar("T")
@@ -74,13 +75,15 @@ class Context:
     def charging(self, asking: Asking[T], advises: bool = True) -> Asking[T]:
         """`asking`, with its requests charged to the budget. If that runs out, it `advises` what one estimate needs."""
 
-        def charged(request: Request) -> Request:
-            spent = self.budget.spent
+        def charged(request: Request) -> Asking[Floats]:
+            spent, checks = self.budget.spent, self.trace.past.checks
             if not self.budget.charge(request) and advises:
                 self.trace.warn(advice(self._calls_needed(spent), self.budget.rel_error))
-            return request
+            values = yield request
+            self.budget.spent += self.trace.past.checks - checks  # solves beside those that had no value
+            return values
 
-        return changing(asking, charged)
+        return relay(asking, charged)
 
     def _calls_needed(self, spent: int) -> float:
         found, rel_error = self.trace.so_far, self.budget.rel_error

@@ -27,6 +27,7 @@ _PLAIN_SHARE, _PLAIN_COUNT = 0.3, 10  # so many failure samples without a value 
 _LEAP = 2.0  # an estimate that ends so many times above its last interval owes that to the solves in between
 _KEPT_NUMBERS = 2**18
 _MOST_MARKED = 10**6
+_IF_UNRELATED = ' If their cause passes, give retries=2. If they say nothing about failure, use "missing" for "bound".'
 
 
 class _Points:
@@ -56,6 +57,7 @@ class MissingValues:
         self._needed: Request | None = None  # a solve whose missing value the method could not do without
         self._is_first = not learns  # a method's first points are plain samples of the inputs
         self._among_first: tuple[float, Request] | None = None
+        self._last_weighed: Estimate | None = None
         # While the latest solves have no value: the upper end of the interval before them, and the last of them.
         self._trailing: tuple[float, Request] | None = None
         for solves in trace.past.paid:
@@ -132,6 +134,7 @@ class MissingValues:
         shape = self._shape
         if request.gradient:  # where g has no value, it has no slope either
             return (yield replace(request, tolerant=True) if self.count else request)
+        yield from self._stop_if_scattered()
         system = shape.system if shape.bounds_failed_solves and not request.components else None
         asked = replace(request, tolerant=True, components=request.components or system is not None)
         values = yield asked
@@ -213,12 +216,22 @@ class MissingValues:
         if heaviest is not None and share > _PLAIN_SHARE and share * size >= _PLAIN_COUNT:
             yield from self._stop(Request(heaviest[None], self._shape.finest))
 
+    def _stop_if_scattered(self) -> Asking[None]:
+        """Before the method takes such points for a failure region, and spends its budget on the search for it."""
+        so_far = self._trace.so_far
+        if self._needed is None or self._learns or so_far is self._last_weighed:
+            return
+        self._last_weighed = so_far
+        for mass, request in self._scattered():
+            if mass > _HARMLESS_SHARES[1] * so_far.interval[1]:
+                yield from self._stop(request)
+
     def _stop(self, request: Request) -> Asking[None]:
         """Asks for the point again and strictly, so that the run ends with the model's own error."""
         yield request
         raise ModelError(
-            f"{self._counted()} That could change the estimate. One of them worked when it was tried again, so the "
-            'cause may have passed: run again. To go on despite such solves, give the Problem on_nan="bound".'
+            f"{self._counted()} That could change the estimate. One of them worked when it was tried again, so give "
+            'the Problem retries=2, which waits and tries again. Or leave such solves out, with on_nan="missing".'
         )
 
     def _scattered(self) -> Iterator[tuple[float, Request]]:
@@ -256,6 +269,7 @@ class MissingValues:
         self._trace.warn(
             f"{self._counted()} They count as failures, and make up {share:.0%} of the probability "
             f"({share * estimate.probability:.2g}). The lower end of the interval counts them as safe."
+            + (_IF_UNRELATED if share > 0.5 else "")
         )
 
     def _counted(self) -> str:

@@ -135,7 +135,7 @@ class Past:
     known: tuple[Solves, ...] = ()
     paid: tuple[Solves, ...] = ()
     warnings: tuple[str, ...] = ()  # from reading the known solves, for the result to carry
-    checks: int = 0  # calls that the run has made to check the known solves
+    checks: int = 0  # calls beside the method's own: to check solves, or in the place of those without a value
 
     @property
     def calls(self) -> int:

@@ -9,6 +9,7 @@ from numpy.random import Generator
 from rarehpc.arrays import Floats
 from rarehpc.errors import InputError
 from rarehpc.estimators.answers import answer
+from rarehpc.estimators.auto_options import AutoOptions
 from rarehpc.estimators.call_limit import CallLimit
 from rarehpc.estimators.failure_description import in_users_terms
 from rarehpc.estimators.memory import out_of_memory
@@ -18,7 +19,9 @@ from rarehpc.estimators.mode_split import ModeSplit
 from rarehpc.estimators.modes import Modes
 from rarehpc.estimators.protocol import Estimate, Estimation, Past, Request, Trace
 from rarehpc.estimators.questions.options import Question
+from rarehpc.estimators.repeated_solve import RepeatedSolve
 from rarehpc.estimators.result import Result
+from rarehpc.estimators.skipped_solves import SkippedSolves
 from rarehpc.estimators.status_warnings import DOUBTFUL_COV, large_cov_warning, status_warning
 from rarehpc.model.problem import Problem, Shape
 
@@ -41,7 +44,9 @@ class Run:
         # A mode is a limit at zero, so a question on other thresholds has none.
         has_modes = shape.limits is not None and not (isinstance(method.options, Question) and not method.options.over)
         self._mode_split = ModeSplit(method, shape, self._trace.past) if has_modes else None
-        self._estimator = self._guarded(rng, CallLimit((method.options.max_calls or math.inf) - sum(self._calls)))
+        goals = [*self._trace.past.goals, method.options]
+        *earlier, calls = [(goal.max_calls or math.inf) - sum(self._calls) for goal in goals]
+        self._estimator = self._guarded(rng, CallLimit(calls, earlier))
         self._estimate = Estimate(math.nan)
         self._course: list[tuple[float, ...]] = []
         self.request: Request | None = None
@@ -83,6 +88,14 @@ class Run:
     def _guarded(self, rng: Generator, call_limit: CallLimit) -> Estimation:
         """The method, within its budget and with solves without a value accounted for."""
         method, shape, trace = self._method, self._shape, self._trace
+        repeat = RepeatedSolve(shape, trace, call_limit, is_allowed=isinstance(method.options, AutoOptions))
+        estimator = call_limit.limit(method.start(shape, rng, trace), trace)
+        if self._mode_split:
+            estimator = self._mode_split.watch(estimator)
+        if shape.skips_missing and not shape.bounds_failed_solves:
+            is_varied = isinstance(method.options, Question) and method.options.over is not None
+            skipped = SkippedSolves(shape, trace, call_limit, fixed=[*shape.steps, *[shape.dim - 1] * is_varied])
+            return skipped.conclude((yield from repeat.watch(skipped.watch(estimator))))
         missing_values = MissingValues(shape, trace, method.learns(shape))
 
         def as_safe() -> Estimation:
@@ -90,8 +103,7 @@ class Run:
             again = method.with_options(max_calls=max(calls, 1)).start(shape, rng, inner)
             return missing_values.watch(CallLimit(calls).limit(again, inner), stand_in=math.inf)
 
-        limited = call_limit.limit(method.start(shape, rng, trace), trace)
-        estimate = yield from missing_values.watch(self._mode_split.watch(limited) if self._mode_split else limited)
+        estimate = yield from repeat.watch(missing_values.watch(estimator))
         return (yield from missing_values.conclude(estimate, call_limit, as_safe))
 
     def result(

@@ -173,6 +173,20 @@ SKEWED_SUM = rh.Problem(
 )
 FAR_HOLE = single(lambda u: np.where(u[:, 1] > 4.5, np.nan, 3 - u[:, 0]), P3)
 BOUNDED_HOLE = single(lambda u: np.where(u[:, 0] > 3.2, np.nan, 3 - u[:, 0]), P3, on_nan="bound")
+MISSING_BAND = single(lambda u: np.where(np.abs(u[:, 1]) < 1e-3, np.nan, 3 - u[:, 0]), P3, on_nan="missing")
+
+
+def patchy(on_nan, is_passing=False, **more):
+    """One solve in a hundred has no value: for a passing cause, or at that point for good."""
+
+    def g(u):
+        luck = rng.random(len(u)) if is_passing else 1e9 * np.abs(u).sum(axis=1) % 1
+        return np.where(luck < 0.01, np.nan, 3 - u[:, 0])
+
+    rng = np.random.default_rng(0)
+    return single(g, P3, on_nan=on_nan, **more)
+
+
 STEPPED = rh.Problem(rh.Formula("3 - a - k"), inputs={"a": stats.norm(), "k": stats.bernoulli(0.1)})
 SIZED = rh.Problem(rh.Formula("2 + size^2 - a"), inputs={"a": stats.norm(), "size": 1.0})
 TABLE = pd.DataFrame(2 * np.random.default_rng(0).standard_normal((20, 2)), columns=["u0", "u1"])
@@ -316,6 +330,11 @@ ROWS = [
     Row(FAR_HOLE, "auto", {"max_calls": 40}, "left no solves to check that. Raise max_calls", [{"max_calls": 400}],
         is_slow=True),
     Row(BOUNDED_HOLE, "form", {"start": {"u0": 3.5}}, "their weight is unknown. Use auto", [AUTO]),
+    Row(patchy("bound", is_passing=True), "sus", {"max_calls": 5000}, "count as failures.*give retries=2",
+        [{"problem": patchy("bound", is_passing=True, retries=2)}], is_slow=True),
+    Row(MISSING_BAND, "form", {}, "Slopes were taken across.*Use auto", [AUTO]),
+    Row(patchy("bound"), "sus", {"max_calls": 5000}, 'count as failures.*use "missing"',
+        [{"problem": patchy("missing")}]),
 
     # The range of solve_for
     Row(SIZED, None, {"between": (0, 0.5)}, "Widen `between`", [{"between": (0, 2)}], FOR_SIZE, 1.0),
