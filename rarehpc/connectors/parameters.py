@@ -28,7 +28,7 @@ class NamedCall:
         fixed = function.keywords if isinstance(function, partial) else {}
         self.function = function
         self.takes_all = any(one.kind is one.VAR_KEYWORD for one in parameters)
-        self.defaults: list[str] = []  # the parameters that keep their own values
+        self.defaults: dict[str, Any] = {}  # the parameters that keep their own values
         self._by_position: list[str] = []
         self._by_keyword: dict[str, str] = {}
         for one in parameters:
@@ -36,11 +36,12 @@ class NamedCall:
                 continue
             name = one.name[:-1] if one.name.endswith("_") and keyword.iskeyword(one.name[:-1]) else one.name
             name = spelled.get(one.name) or spelled.get(name, name)
-            if one.name in fixed or (one.default is not one.empty and name not in available):
-                self.defaults.append(name)
-            elif one.kind is one.POSITIONAL_ONLY:
+            keeps_default = one.name in fixed or (one.default is not one.empty and name not in available)
+            if keeps_default:
+                self.defaults[name] = one.default
+            if one.kind is one.POSITIONAL_ONLY:
                 self._by_position.append(name)
-            else:
+            elif not keeps_default:
                 self._by_keyword[one.name] = name
         if self.takes_all:
             taken = {*self.names, *fixed}
@@ -48,8 +49,9 @@ class NamedCall:
 
     @property
     def names(self) -> tuple[str, ...]:
-        return (*self._by_position, *self._by_keyword.values())
+        return tuple(name for name in (*self._by_position, *self._by_keyword.values()) if name not in self.defaults)
 
     def __call__(self, values: Mapping[str, Any]) -> Any:
         keywords = {parameter: values[name] for parameter, name in self._by_keyword.items()}
-        return self.function(*(values[name] for name in self._by_position), **keywords)
+        placed = [self.defaults[name] if name in self.defaults else values[name] for name in self._by_position]
+        return self.function(*placed, **keywords)

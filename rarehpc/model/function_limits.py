@@ -21,7 +21,7 @@ class FunctionLimit:
         self._call = NamedCall(function, inputs, "the function")
         if self._call.takes_all or not self._call.names:
             raise InputError("name each input and output that it needs as a parameter, as in lambda drift: ...")
-        self.names, self.defaults = self._call.names, self._call.defaults
+        self.names, self.defaults = self._call.names, list(self._call.defaults)
 
     def __call__(self, values: Mapping[str, Floats], count: int) -> Floats:
         # Comparisons and Python's own min and max would pass over a NaN.

@@ -117,12 +117,12 @@ class NamedModel:
                 "with NaN where it has no value."
             )
         values = values.astype(float, copy=False)
-        if not self.vectorized or not values.ndim:
+        if not self.vectorized or (not values.ndim and np.isnan(values)):
             values = np.repeat(values[None], count, axis=0)
-        if len(values) != count:
+        if values.shape[:1] != (count,):
             raise ModelError(
                 f"The solver returned {name} with shape {values.shape} for {count} points. With vectorized=True, the "
-                "first axis of each output must be the points."
+                "first axis of each output must be the points, as from np.stack(..., axis=1) or np.max(..., axis=1)."
             )
         if values.shape[1:] == self._shapes.get(name):
             return values

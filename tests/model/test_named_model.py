@@ -27,6 +27,7 @@ class Scaled:
         (lambda k, a: {"y": k * a}, "a k", 2),
         (lambda a, k=5, mesh=10: {"y": k * a * mesh}, "a k", 20),
         (partial(lambda mesh, a, k: {"y": k * a * mesh}, 3, k=5), "a", 15),
+        (lambda mesh=10, a=0, /: {"y": a * mesh}, "a", 10),
         (Scaled(), "a k", 2),
         (lambda yield_: {"y": yield_}, "yield", 3),
         (lambda a, **others: {"y": others["yield"] + len(others)}, "a k yield cap f", 7),
@@ -42,13 +43,19 @@ def test_a_solver_gets_the_inputs_that_it_names(function, reaching, y):
 def test_a_vectorized_solver_gets_all_points_at_once():
     def solver(a, k, f):
         shapes.append((a.shape, k.shape, f.shape))
-        return {"y": f * a[:, None], "mesh": 7}
+        return {"y": f * a[:, None]}
 
     shapes, u = [], np.random.default_rng(0).normal(size=(6, 5))
     many, one = rh.Solver(solver, vectorized=True), rh.Solver(lambda a, f: {"y": list(f * a)})
     values = [rh.Problem(each, inputs=INPUTS, limits={"g": "cap - y"}).evaluate(u) for each in (many, one)]
     np.testing.assert_allclose(*values)
     assert shapes == [((6,), (6,), (6, 4))]
+
+
+def test_a_vectorized_solver_that_reduces_over_the_points_is_refused():
+    problem = rh.Problem(rh.Solver(lambda f: {"y": f.max()}, vectorized=True), inputs=INPUTS, limits={"g": "cap - y"})
+    with pytest.raises(rh.ModelError, match="first axis of each output must be the points"):
+        problem.evaluate(np.eye(5))
 
 
 def test_a_solver_may_write_to_its_inputs_and_reuse_its_arrays():
