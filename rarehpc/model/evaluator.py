@@ -8,7 +8,7 @@ import numpy as np
 
 from rarehpc import parallel
 from rarehpc.arrays import Floats, Indices
-from rarehpc.connectors.breakdown_reasons import report_reason
+from rarehpc.connectors.breakdown_reasons import collecting_reasons, report_reason
 from rarehpc.connectors.connector import NAN_VALUES, Connector, LimitState, advice_on_breakdown
 from rarehpc.connectors.solver import Solver
 from rarehpc.connectors.supervision.calls import SupervisedFunction, what_happened
@@ -18,12 +18,12 @@ from rarehpc.errors import DefinitionError, InputError, ModelError, describe
 from rarehpc.inputs.inputs import Inputs
 from rarehpc.model.attempts import Attempt, BrokenModelCheck, OutageWatch, in_parts, without_warnings
 from rarehpc.model.named_model import NamedModel
-from rarehpc.model.outputs import Outputs, stack_outputs
-from rarehpc.model.retries import retried
+from rarehpc.model.outputs import stack_outputs
+from rarehpc.model.retries import Solved, retried
 from rarehpc.model.system import System, stack_components
 
 _NUMBERS_PER_CALL = 2**23  # a field turns a few variables into many values
-_Solved = tuple[Floats, Outputs]  # rows of components, and the outputs behind them
+_FIRST_SOLVES = 3  # without outputs, after which a solver must show that it can give any
 
 
 class Evaluator:
@@ -57,7 +57,7 @@ class Evaluator:
         self._system, self._vectorized, self._on_nan = system, vectorized, on_nan
         self._retries = max(retries, g._retries) if isinstance(g, Connector) else retries
         self.solves_singly = not self._takes_rows or (isinstance(g, Connector) and g.is_external)
-        self._broken_check = BrokenModelCheck()
+        self._broken_check, self._first_solves = BrokenModelCheck(), 0
         self.meanings = {"on_nan": on_nan, "on_error": g._on_error if isinstance(g, Connector) else "raise"}
         # A g that has no value at the medians may well be safe there, or have failed, but it cannot be bounded.
         must_solve = np.zeros(dim) if "bound" in self.meanings.values() else None
@@ -83,7 +83,7 @@ class Evaluator:
 
     @outside_a_run()
     def attempt(self, u: Floats) -> Attempt:
-        parts: list[_Solved] = []
+        parts: list[Solved] = []
         errors: dict[int, str] = {}
         start = 0
         with without_warnings():
@@ -110,7 +110,7 @@ class Evaluator:
         components = self._components(u)
         return components[:, 0] if self._system is None else self._system.values(components)
 
-    def _attempt_block(self, u: Floats, offset: int, errors: dict[int, str]) -> Iterator[_Solved]:
+    def _attempt_block(self, u: Floats, offset: int, errors: dict[int, str]) -> Iterator[Solved]:
         x = self.inputs.to_physical(u)
         waiting = [range(row, row + 1) for row in reversed(range(len(u)))] if self.solves_singly else [range(len(u))]
         while waiting:
@@ -127,6 +127,7 @@ class Evaluator:
                 yield np.full((len(rows), 1), np.nan), {}
                 continue
             values, outputs = outcome
+            self._check_that_it_can_solve(len(rows))
             if self._outage_watch is not None:
                 self._outage_watch.note(u[span], values, self._has_value)
             if not np.isnan(values).any():
@@ -134,13 +135,31 @@ class Evaluator:
                 yield values, outputs
                 continue
             missing = np.flatnonzero(np.isnan(values).any(axis=1))
+            causes = {row: self._what_is_nan(values[row]) for row in missing.tolist()}
             values[missing] = np.nan
-            errors |= dict.fromkeys((offset + rows.start + missing).tolist(), "g returned NaN.")
+            errors |= {offset + rows.start + row: f"{cause}." for row, cause in causes.items()}
             if len(missing) < len(rows):
                 self._broken_check.note_success()
             else:
-                self._broken_check.note_failure(self._nan_error(u[rows.start]), self._solve_median)
+                self._broken_check.note_failure(self._nan_error(causes[0], u[rows.start]), self._solve_median)
             yield values, outputs
+
+    def _check_that_it_can_solve(self, solves: int) -> None:
+        """A wrong name in a solver or a pattern breaks every solve, and on_error would make an answer of that."""
+        if self.named is None or self.named.has_given_outputs or self._first_solves >= _FIRST_SOLVES:
+            return
+        self._first_solves += solves
+        if self._first_solves < _FIRST_SOLVES or self.meanings["on_error"] == "raise":
+            return
+        usual = np.random.default_rng(0).standard_normal((3, self.dim)) * [[0], [1], [1]]
+        with collecting_reasons() as reasons:
+            if any(map(self._has_value, usual)) or not reasons:
+                return
+        self._first_solves = 0
+        raise ModelError(
+            f"{reasons[0].rstrip('.')}. No solve has given outputs, not even at the inputs' medians, so on_error "
+            "does not apply. Fix the cause; or, if that is a result, return NaN or a value for it."
+        )
 
     def _has_value(self, point: Floats) -> bool:
         try:
@@ -148,7 +167,7 @@ class Evaluator:
         except ModelError:
             return False
 
-    def _solved_in_turn(self, u: Floats) -> _Solved:
+    def _solved_in_turn(self, u: Floats) -> Solved:
         """A solver's first answer shows a wrong name, and its on_error is for single points."""
         if self.named is None or len(u) == 1:
             return self._solved(u)
@@ -172,15 +191,16 @@ class Evaluator:
         """The values of g, with a column for each component of a system."""
         return self._solved_in_turn(u)[0]
 
-    def _solved(self, u: Floats) -> _Solved:
+    def _solved(self, u: Floats) -> Solved:
         if isinstance(outcome := self._retried(self._try(u, self.inputs.to_physical(u)), u), ModelError):
             raise outcome
         values, outputs = outcome
         if np.isnan(values).any():
-            raise self._nan_error(u[np.isnan(values).any(axis=1).argmax()])
+            row = np.isnan(values).any(axis=1).argmax()
+            raise self._nan_error(self._what_is_nan(values[row]), u[row])
         return values, outputs
 
-    def _try(self, u: Floats, x: Floats) -> _Solved | ModelError:
+    def _try(self, u: Floats, x: Floats) -> Solved | ModelError:
         """Returns the error of a solve that broke down."""
         try:
             returned = self._call_model(u, x)
@@ -193,16 +213,22 @@ class Evaluator:
             returned = np.full(1, np.nan)
         return self._read(returned, u, x)
 
-    def _retried(self, first: _Solved | ModelError, u: Floats) -> _Solved | ModelError:
+    def _retried(self, first: Solved | ModelError, u: Floats) -> Solved | ModelError:
         return retried(first, lambda rows: self._try(u[rows], self.inputs.to_physical(u[rows])), len(u), self._retries)
 
-    def _read(self, returned: Any, u: Floats, x: Floats) -> _Solved:
+    def _read(self, returned: Any, u: Floats, x: Floats) -> Solved:
         """An error in here is a mistake in the model's definition, and no solve without a value."""
         values, outputs = (returned, {}) if self.named is None else self.named.read(returned, x)
         return self._checked(values, u), outputs
 
-    def _nan_error(self, point: Floats) -> ModelError:
-        return ModelError(f"g returned NaN at {self.inputs.show(point)}. {advice_on_breakdown('on_nan')}")
+    def _what_is_nan(self, components: Floats) -> str:
+        if self.named is None:
+            return "g returned NaN"
+        names = [name for name, value in zip(self.named.limits.names, components, strict=True) if np.isnan(value)]
+        return f"The limit {names[0]} is NaN" if len(names) == 1 else f"The limits {', '.join(names)} are NaN"
+
+    def _nan_error(self, cause: str, point: Floats) -> ModelError:
+        return ModelError(f"{cause} at {self.inputs.show(point)}. {advice_on_breakdown('on_nan')}")
 
     def _checked(self, returned: Floats, u: Floats) -> Floats:
         if returned.ndim not in (1, 2) or len(returned) != len(u) or returned.size == 0:
@@ -219,7 +245,7 @@ class Evaluator:
         return values if self._on_nan == "raise" else np.where(np.isnan(values), NAN_VALUES[self._on_nan], values)
 
     def _retried_gradients(self, u: Floats) -> Floats:
-        def try_at(rows: Indices | slice) -> _Solved | ModelError:
+        def try_at(rows: Indices | slice) -> Solved | ModelError:
             try:
                 return self._gradients(u[rows]), {}
             except ModelError as error:
@@ -311,7 +337,7 @@ def _as_numbers(name: str, answers: list[Any], takes_rows: bool) -> Floats:
     return returned.astype(float)
 
 
-def _joined(parts: list[_Solved], errors: dict[int, str]) -> Attempt:
+def _joined(parts: list[Solved], errors: dict[int, str]) -> Attempt:
     if len(parts) == 1:
         return Attempt(parts[0][0], errors, parts[0][1])
     components = [part[0] for part in parts]

@@ -48,6 +48,10 @@ class NamedModel:
         if not self._solve.inputs:
             self._check_names(())
 
+    @property
+    def has_given_outputs(self) -> bool:
+        return self._checked_names is not None
+
     def solve(self, x: Floats) -> Any:
         """What the solver returns for one row of physical inputs or, if it is vectorized, for several."""
         return self._solve.call(self._by_name(x))

@@ -123,7 +123,7 @@ def test_nan_counts_only_in_the_limits_that_use_it():
     u = np.outer([0, 3], np.eye(5)[0])
     assert evaluate_components(problem(on_nan="safe"), u).tolist() == [[1, 8], [-2, np.inf]]
     assert list(attempt(problem(), u).errors) == [1]
-    with pytest.raises(rh.ModelError, match="NaN at a = 4"):
+    with pytest.raises(rh.ModelError, match="limit z is NaN at a = 4"):
         problem().evaluate(u)
 
 
@@ -136,6 +136,18 @@ def test_on_error_stands_in_for_the_point_that_raises(vectorized):
 
     problem = rh.Problem(rh.Solver(solver, vectorized=vectorized, on_error="fail"), inputs=INPUTS, limits={"g": "y"})
     assert problem.evaluate(np.outer([0, 3], np.eye(5)[0])).tolist() == [1, -np.inf]
+
+
+@pytest.mark.parametrize("on_error", ["fail", "safe", "bound", "missing"])
+def test_on_error_makes_no_answer_of_a_solver_that_never_works(on_error):
+    def solver(**inputs):
+        calls.append(1)
+        return {"y": inputs["aa"]}
+
+    calls = []
+    with pytest.raises(rh.ModelError, match="KeyError: 'aa'"):
+        rh.estimate(rh.Problem(rh.Solver(solver, on_error=on_error), inputs=INPUTS, limits={"g": "y"}), seed=1)
+    assert len(calls) < 10
 
 
 def test_cut_sets_name_limits_that_need_no_solver():
