@@ -71,9 +71,9 @@ class Edition:
     """Which problem with limits a case is of, among those of a store that have the same options."""
 
     number: int
-    solvers: tuple[str, ...]  # what the store knows that of each level by
+    solvers: list[str]  # what the store knows that of each level by
     labels: dict[str, Any]  # its limits, inputs and so on, in words
-    telling: tuple[str, ...]  # the labels that tell it from the others
+    telling: list[str]  # the labels that tell it from the others
 
 
 @dataclass(frozen=True, eq=False)

@@ -22,33 +22,40 @@ def with_editions(job: Job, solvers: SolverCheck) -> Job:
     cases = {case.model.plain: case for case in job.cases if case.model.plain.limits}
     if not cases:
         return job
+    contents = solvers.contents
     # By the problem's options, and then by their numbers. One that holds no work gives up its number.
     editions: defaultdict[str, dict[int, list[Statement]]] = defaultdict(dict)
-    for statement in solvers.contents.editions.values():
-        editions[json.dumps(statement["options"])].setdefault(statement["edition"], []).append(statement)
+    for place, statement in contents.editions.items():
+        named = statement | {"problem": contents.manifest.cases[place].problem}
+        editions[json.dumps(statement["options"])].setdefault(statement["edition"], []).append(named)
+    without_limits = {record.problem for record in contents.manifest.cases if EDITION not in record.options}
     found: dict[Problem, Edition] = {}
     for problem, case in cases.items():
-        now = statement_of(problem) | {"solvers": solvers.identify(case)}
-        found[problem] = _edition(now, editions[json.dumps(case.problem_options)])
+        name, others = case.origin.recipe.name, editions[json.dumps(case.problem_options)]
+        now = statement_of(problem) | {"solvers": solvers.identify(case), "problem": name}
+        number = _number_of(now, others)
+        others.setdefault(number, [now])
+        labels = _labels(now)
+        beside = [_labels(old[0]) for other, old in others.items() if other != number and old[0]["problem"] == name]
+        telling = [label for old in beside for label in _differing(labels, old) or [EDITION]]
+        if name in without_limits:
+            telling += [f"limits_{limit}" for limit in problem.limits]
+        found[problem] = Edition(number, now["solvers"], labels | {EDITION: number}, list(dict.fromkeys(telling)))
     return replace(job, cases=[replace(case, edition=found.get(case.model.plain)) for case in job.cases])
 
 
-def _edition(now: Statement, others: dict[int, list[Statement]]) -> Edition:
-    """A new one is added to the `others`."""
+def _number_of(now: Statement, editions: dict[int, list[Statement]]) -> int:
+    """That of the edition which it fits, or else a new one."""
     fitting = []
-    for number, statements in others.items():
+    for number, statements in editions.items():
         comparisons = [compare_statements(old, now) for old in statements]
         if not any(one.changes for one in comparisons):
             fitting.append((any(one.gains_a_meaning for one in comparisons), number))
-    number = min(fitting)[1] if fitting else min(set(range(len(others) + 1)) - others.keys())
-    others.setdefault(number, [now])
-    labels = _labels(now)
-    telling: dict[str, None] = {}
-    for other in others.keys() - {number}:
-        old = _labels(others[other][0])
-        differing = [name for name in labels | old if labels.get(name) != old.get(name)]
-        telling |= dict.fromkeys(differing or [EDITION])
-    return Edition(number, tuple(now["solvers"]), labels | {EDITION: number}, tuple(telling))
+    return min(fitting)[1] if fitting else min(set(range(len(editions) + 1)) - editions.keys())
+
+
+def _differing(new: dict[str, Any], old: dict[str, Any]) -> list[str]:
+    return [name for name in new | old if new.get(name) != old.get(name)]
 
 
 def _labels(statement: Statement) -> dict[str, Any]:

@@ -43,9 +43,7 @@ class SolverCheck:
 
     @cached_property
     def _records(self) -> dict[str, list[SolverRecord]]:
-        in_use = {name for statement in self.contents.editions.values() for name in statement["solvers"]}
-        noted = self.contents.notes.get("solvers", {})
-        return {name: copy.deepcopy(records) for name, records in noted.items() if name in in_use}
+        return copy.deepcopy(dict(self.contents.notes.get("solvers", {})))
 
     @cached_property
     def _has_one_solver_table(self) -> bool:

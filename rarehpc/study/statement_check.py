@@ -63,7 +63,7 @@ class _Reviewer:
         model = case.model.with_variation(None)
         now = statement_of(model.plain) | {"setting": case.setting, "options": case.problem_options}
         if case.edition is not None:
-            now |= {"edition": case.edition.number, "solvers": list(case.edition.solvers)}
+            now |= {"edition": case.edition.number, "solvers": case.edition.solvers}
         self.review.to_record |= dict.fromkeys(own_keys, now)
         for place in self._places[case.setting]:
             key = self._stored.cases[place].key

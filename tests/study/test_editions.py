@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import rarehpc as rh
-from frames import SOLVES, STORE, inherited, problem, sample
+from frames import INPUTS, SOLVES, STORE, inherited, problem, sample
 from rarehpc.job.job import load_job
 from support import command, write
 
@@ -210,3 +210,9 @@ def test_only_the_first_repetition_of_a_study_learns_from_other_cases(capfd):
     job += '[[method]]\nname = "auto"\nmax_calls = 20\n[cluster]\nkind = "serial"'
     assert "also learns" not in "".join(command(capfd, "run", write("job.toml", job.format(2, 4.0)))[1:])
     assert "also learns" in "".join(command(capfd, "run", write("job.toml", job.format(1, 4.5)))[1:])
+
+
+def test_a_summary_tells_a_problem_with_limits_from_its_plain_form():
+    sample(rh.Problem(lambda x: x[:, 0] - 20, inputs=INPUTS))
+    sample(problem())
+    assert rh.summarize(STORE).limits_sway.tolist() == ["", "0.03 - drift"]
