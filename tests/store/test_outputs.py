@@ -55,6 +55,7 @@ def test_outputs_with_names_that_the_table_or_the_disk_cannot_take():
     np.testing.assert_array_equal(rh.open_output(STORE, "U")[:, 10, 9], solves.fc)
 
 
+@pytest.mark.slow
 def test_outputs_stay_in_step_where_solves_have_none(monkeypatch):
     def patchy(fc, fy, span):
         if int(fc * 1000) % 3 != 2:
@@ -67,6 +68,7 @@ def test_outputs_stay_in_step_where_solves_have_none(monkeypatch):
     assert_holds_the_outputs()
 
 
+@pytest.mark.slow
 def test_a_long_output_that_was_written_without_its_rows_does_not_count(monkeypatch):
     append = Table.append
 

@@ -9,6 +9,8 @@ import pytest
 import rarehpc as rh
 from frames import INPUTS, SOLVES, STORE, inherited, problem, sample
 from rarehpc.job.job import load_job
+from rarehpc.study.editions import with_editions
+from rarehpc.study.solver_check import SolverCheck
 from support import command, write
 
 pytestmark = pytest.mark.usefixtures("folder")
@@ -70,6 +72,7 @@ def learns_from(name="bar.py", **options):
     return sum(len(solves.points) for solves in inherited(rh.load_problem(name, **options)).solves)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("old", "new", "label"),
     [
@@ -91,6 +94,7 @@ def test_an_edit_of_the_question_is_a_new_case_and_can_be_taken_back(old, new, l
     assert (again.probability, solves) == (first.probability, 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "old", "new", "message"),
     [
@@ -119,6 +123,7 @@ def test_options_that_change_the_solver_stand_apart_and_others_share_its_solves(
     assert inherited(rh.load_problem("bar.py")).left_out == ("30 of another solver",)
 
 
+@pytest.mark.slow
 def test_a_renamed_file_and_other_settings_of_the_solver_keep_the_result():
     run()
     Path("bar.py").rename("rod.py")
@@ -147,6 +152,7 @@ def test_a_script_goes_back_with_no_solve_and_sees_a_limit_function_change():
     assert len(SOLVES) == before
 
 
+@pytest.mark.slow
 def test_an_object_whose_content_does_not_show_is_checked_by_solving():
     def with_seed(seed):
         bits = np.random.PCG64(seed)
@@ -180,6 +186,7 @@ def test_a_deck_and_a_script_of_an_external_program():
         edit(name, new, old)
 
 
+@pytest.mark.slow
 def test_a_job_file_that_holds_the_model():
     def study(accept_edits=False):
         return rh.run_study("job.toml", accept_edits=accept_edits, progress=False)
@@ -204,6 +211,7 @@ def test_a_job_file_that_holds_the_model():
         study()
 
 
+@pytest.mark.slow
 def test_only_the_first_repetition_of_a_study_learns_from_other_cases(capfd):
     run()
     job = 'store = "frame.zarr"\nseed = 1\nrepetitions = {}\n[problem]\nname = "bar.py"\nallowed = {}\n'
@@ -212,7 +220,21 @@ def test_only_the_first_repetition_of_a_study_learns_from_other_cases(capfd):
     assert "also learns" in "".join(command(capfd, "run", write("job.toml", job.format(1, 4.5)))[1:])
 
 
+@pytest.mark.slow
 def test_a_summary_tells_a_problem_with_limits_from_its_plain_form():
     sample(rh.Problem(lambda x: x[:, 0] - 20, inputs=INPUTS))
     sample(problem())
     assert rh.summarize(STORE).limits_sway.tolist() == ["", "0.03 - drift"]
+
+
+def test_a_submission_is_checked_without_solving():
+    def checked():
+        job = load_job({"problem": "bar.py", "method": "mc", "store": STORE})
+        return with_editions(job, SolverCheck(job, accept_edits=False, pool=None)).cases[0].edition.number
+
+    run()
+    edit("factor.txt", "1.0", "1.1")  # left to the driver, which can solve
+    assert checked() == 0
+    edit("bar.py", "E = 200.0", "E = 210.0")
+    with pytest.raises(rh.InputError, match="The edit is in E"):
+        checked()

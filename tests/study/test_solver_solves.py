@@ -41,6 +41,7 @@ def test_solves_that_the_solver_would_not_get_are_left_out():
     assert "40 without an output sheer (they have shear" in inherited(problem({"typo": "sheer - 1"})).left_out[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("over", "values", "count"), [("span", [3.5, 4.5], 30), ("span", [3.5, 6], 40), ("fc.mean", [35, 40], 30)]
 )
@@ -52,6 +53,7 @@ def test_a_curve_gets_the_solves_in_its_range(over, values, count):
     assert_are_solves_of(Model(problem(), method.options.variation).problem, solves, count)
 
 
+@pytest.mark.slow
 def test_all_solves_of_a_curve_over_what_the_solver_does_not_see_count():
     limits = {"sway": "allowed - drift"}
     rh.curve(problem(limits, inputs={"allowed": 0.03}), [0.02, 0.025], "allowed", max_calls=25, seed=1, store=STORE)
