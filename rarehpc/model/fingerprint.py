@@ -26,7 +26,8 @@ from rarehpc.model.sources import digest_of, imported_helpers
 _STATE = ""  # the label of what is not among the parts
 _LONGEST_PATH = 1024
 _MOST_TEXTS, _MOST_FOLDERS = 2000, 20  # that are tried as the names of files
-_SYSTEM_FOLDERS = (sys.prefix, sys.base_prefix, "/usr/", "/bin/", "/etc/", "/dev/", "/proc/", "/sys/")
+_SYSTEM_FOLDERS = ("/bin/", "/usr/bin/", "/usr/lib/", "/dev/", "/proc/", "/sys/", f"{Path(sys.executable).parent}/")
+_WITHOUT_STATE = {"numpy", "scipy", "pandas", "numba", "rarehpc", *sys.stdlib_module_names}
 
 
 @dataclass(frozen=True)
@@ -38,6 +39,7 @@ class Fingerprint:
     files: dict[str, Path]  # those that it names, by the text that does
     sources: list[Path]  # of its functions
     is_opaque: bool  # it uses an object, such as a mesh, that may differ in ways that do not show
+    calls_simulator: bool  # a library that may hold a model of its own, as OpenSees does
 
     @property
     def digest(self) -> str:
@@ -51,7 +53,7 @@ def fingerprint(parts: Mapping[str, Any]) -> Fingerprint:
     visit = _Visit(parts, state=written & read, unread=written - read)
     digests = {label: digest.hexdigest()[:16] for label, digest in visit.digests.items()}
     state = digests.pop(_STATE, "")
-    return Fingerprint(digests, state, visit.named_files(), list(visit.sources), visit.is_opaque)
+    return Fingerprint(digests, state, visit.named_files(), list(visit.sources), visit.is_opaque, visit.calls_simulator)
 
 
 class _Visit(Walk):
@@ -60,7 +62,7 @@ class _Visit(Walk):
         self._state, self._unread = state, unread
         self.digests: defaultdict[str, Any] = defaultdict(hashlib.sha256)
         self.codes: list[CodeType] = []
-        self.is_opaque = False
+        self.is_opaque = self.calls_simulator = False
         self._texts: dict[str, None] = {}
         self.sources: dict[Path, None] = {}
         for label, thing in parts.items():
@@ -155,8 +157,9 @@ class _Visit(Walk):
         if isinstance(thing, np.vectorize):
             return [thing.pyfunc]
         if _is_routine(thing):
-            module = sys.modules.get(str(getattr(thing, "__module__", "")))
-            return [thing.__name__, getattr(thing, "__wrapped__", None), *self._compiled_file(module)]
+            home = package if isinstance(thing, ModuleType) else str(getattr(thing, "__module__", None) or package)
+            self.calls_simulator |= home.partition(".")[0] not in _WITHOUT_STATE
+            return [thing.__name__, getattr(thing, "__wrapped__", None), *self._compiled_file(sys.modules.get(home))]
         if isinstance(thing, Formula | OutputReader):
             return [str(thing)]
         if _is_distribution(thing):

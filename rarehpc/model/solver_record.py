@@ -13,6 +13,7 @@ from rarehpc.connectors.connector import Connector
 from rarehpc.model.fingerprint import fingerprint
 from rarehpc.model.loading import Recipe, origin_of
 from rarehpc.model.problem import Problem, limits_of
+from rarehpc.model.source_edits import makes_calls_for_effect
 from rarehpc.model.sources import digest_of, file_digest, imported_helpers
 
 SolverRecord = dict[str, Any]
@@ -48,6 +49,9 @@ class SolverOfLevel:
         for path in listed:  # two may have one name
             digests[path.name] = digest_of(digests.get(path.name, "").encode(), file_digest(path))
         is_opaque = found.is_opaque or solver.is_served
+        if origin and found.calls_simulator:  # whose model the file may build before any solve
+            texts = [origin.recipe.source, *(path.read_bytes() for path in found.sources if path.is_file())]
+            is_opaque |= any(map(makes_calls_for_effect, texts))
         self.may_change_unseen = is_opaque and origin is None
         self.record: SolverRecord = {
             "parts": found.parts,

@@ -26,6 +26,21 @@ def written_values(source: str, keyword: str) -> set[str] | None:
     return None if is_a_key or not all(isinstance(value, ast.Constant) for value in values) else written
 
 
+def makes_calls_for_effect(source: bytes) -> bool:
+    """Whether a file, or its function `problem`, has a statement such as `ops.node(1, 0.0)` or `build_model()`."""
+    try:
+        statements = ast.parse(source).body
+    except (SyntaxError, ValueError):
+        return True
+    while statements:
+        node = statements.pop()
+        if isinstance(node, ast.Expr) and isinstance(node.value, ast.Call):
+            return True
+        if isinstance(node, ast.For | ast.With) or (isinstance(node, ast.FunctionDef) and node.name == "problem"):
+            statements += node.body
+    return False
+
+
 def _without_g(source: str) -> str:
     tree = ast.parse(source)
     nodes = list(ast.walk(tree))

@@ -60,16 +60,13 @@ class SolverCheck:
         return names
 
     def record(self, writer: SolveWriter) -> None:
-        if self._present:
-            writer.update_notes({"solvers": self._records})
-
-    def forget_written_files(self, writer: SolveWriter) -> None:
-        """Call after the first solves. A file that has changed by then is the solver's own output."""
+        """Call it again after the first solves: a file that has changed by then is the solver's own output."""
         for name, solver in self._present:
             for file in solver.written_files():
                 for record in self._records[name]:
                     record["files"].pop(file, None)
-        self.record(writer)
+        if self._present:
+            writer.update_notes({"solvers": self._records})
 
     def _identify(self, case: Case, level: int, solver: SolverOfLevel) -> str:
         changes = {name: self._changes(name, solver.record) for name in self._records}
@@ -78,21 +75,27 @@ class SolverCheck:
         if exact and not solver.may_change_unseen:
             return exact[0]
         successors = self._successors(case)
-        had = [name for name, (now, _) in successors.items() if solver_changes(now, solver.record).is_none]
-        for name in sorted(alike, key=lambda name: name not in (*exact, *had)):
-            if self._solves_alike(name, case, level, solver.record, is_expected=name in (*exact, *had)):
+        # The problem's own solver, of which this one is the present version.
+        own = [name for name, (now, _) in successors.items() if solver_changes(now, solver.record).is_none]
+        for name in sorted(alike, key=lambda name: name not in (*exact, *own)):
+            if self._solves_alike(name, case, level, solver.record, is_expected=name in (*exact, *own)):
                 return name
         for name, (now, on_all_levels) in successors.items():
-            is_still_there = any(not self._changes(name, record).edited for record in on_all_levels)
-            if is_still_there or any(self._changes(other, now).is_none for other in self._records):
-                continue
-            if not self._accept_edits:
-                raise self._refusal(f"The edit is in {_listed(self._changes(name, now).edited)}.")
-            self._vouch(name, now)
-        vouched_for = (name for name in had if self._changes(name, solver.record).is_none)
+            self._check_for_edit(name, now, on_all_levels)
+        vouched_for = (name for name in own if self._changes(name, solver.record).is_none)
         name = next(vouched_for, solver.digest)  # or else it differs by the problem's options, and is no edit
         self._records.setdefault(name, [solver.record])
         return name
+
+    def _check_for_edit(self, name: str, now: SolverRecord, on_all_levels: list[SolverRecord]) -> None:
+        """It is none if that solver has only moved to another level, or another of the store has taken its place."""
+        if any(not self._changes(name, record).edited for record in on_all_levels):
+            return
+        if any(self._changes(other, now).is_none for other in self._records):
+            return
+        if not self._accept_edits:
+            raise self._refusal(f"The edit is in {_listed(self._changes(name, now).edited)}.")
+        self._vouch(name, now)
 
     def _changes(self, name: str, record: SolverRecord) -> SolverChanges:
         """From the nearest of that solver's records."""

@@ -132,7 +132,7 @@ def run_reported(
             kept = KeptSolves(read_solves(root), places, read_notes(root).get("set_aside", {}), store.solves)
             recorder = Recorder(store, lock, journal, plan, job.keep_samples)
             loop = _Loop(replace(job, store=path), plan, opened(), journal, kept, recorder, reporter)
-            loop.run(stop, after_first_solves=partial(solvers.forget_written_files, store.solves))
+            loop.run(stop, after_first_solves=partial(solvers.record, store.solves))
     return job
 
 

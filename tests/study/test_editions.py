@@ -238,3 +238,15 @@ def test_a_submission_is_checked_without_solving():
     edit("bar.py", "E = 200.0", "E = 210.0")
     with pytest.raises(rh.InputError, match="The edit is in E"):
         checked()
+
+
+@pytest.mark.slow
+def test_a_model_that_the_file_builds_within_a_library_is_checked_by_solving():
+    edit("bar.py", "E = 200.0", "import dask.config\ndask.config.set(modulus=200.0)")
+    edit("bar.py", "load / E", "load / dask.config.get('modulus')")
+    run()
+    edit("bar.py", "std=0.5", "std=0.6")
+    assert learns_from() == 30
+    edit("bar.py", "modulus=200.0", "modulus=70.0")
+    with pytest.raises(rh.InputError, match="At a point where strain was"):
+        run()
