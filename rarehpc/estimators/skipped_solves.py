@@ -70,7 +70,8 @@ class SkippedSolves:
         self._trace.step("failed solves", count=self._count, probability=0.0)
         if self._has_far_values and estimate.design_point is not None and math.isnan(estimate.cov):
             self._trace.warn("Slopes were taken across solves without a value, and may be far off. Use auto.")
-        counted = f"The model gave no value in {self._count:,} of {self._solves:,} solves, which are left out."
+        share = self._count / self._solves
+        counted = f"The model gave no value in {self._count:,} of its solves ({share:.1%}), which are left out."
         if shares := _shares_if_uneven(np.array(self._g), np.array(self._broke_down, bool)):
             self._trace.warn(
                 f"{counted} They are more frequent near failure ({shares[0]:.0%} of the solves) than elsewhere "

@@ -245,3 +245,29 @@ def test_a_users_method_and_surrogate_run_on_the_workers_of_a_submitted_job(capf
     serial = run(job, "serial.zarr", cluster={"kind": "serial"}, method__spread=2.5)
     assert (serial.probability > 0).all()
     np.testing.assert_allclose(rh.open_results("out.zarr").probability, serial.probability, rtol=1e-6)
+
+
+@pytest.mark.takes(60)
+def test_a_solver_that_crashes_costs_only_those_solves():
+    model = """
+        import ctypes
+        import rarehpc as rh
+
+        def g(x):
+            if 1e9 * abs(x[0]) % 1 < 0.03:
+                print("the mesh is inverted")
+                ctypes.string_at(0)
+            return 2 - x[0]
+
+        problem = rh.Problem(g, dim=2, vectorized=False, on_nan="missing")
+    """
+    write("model.py", model)
+    method = 'method = { name = "sus", samples = 100 }'
+    write("job.toml", f'store = "out.zarr"\nproblem = "model.py"\n{method}\n[cluster]\n{SLURM}')
+    with running() as driver:
+        driver.assert_ends_with(0)
+    results = rh.open_results("out.zarr")
+    assert results.status.item() == "converged" and "which are left out" in results.warnings.item()
+    log = Path("out.zarr/run/solver.log").read_text()
+    assert "the mesh is inverted" in log and "crashed with SIGSEGV" in log
+    until(lambda: not queue() and not processes_here())

@@ -1,6 +1,7 @@
 """on_nan="missing"."""
 
 import math
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -9,7 +10,7 @@ from scipy.special import ndtr
 
 import rarehpc as rh
 from rarehpc.estimators.methods import METHODS
-from support import assert_mean_is, repeat
+from support import ROOT, assert_mean_is, repeat
 from unruly import EXACT, INPUTS, is_unlucky
 
 
@@ -35,7 +36,7 @@ def test_every_method_goes_on_and_counts_them(method):
     result = rh.estimate(without(is_missing, lambda u: plane(u) - 3), method, seed=1)
     error = abs(math.log(result.probability / ndtr(-3 / math.sqrt(2))))
     assert result.status == "converged" and error <= np.fmax(4.5 * result.cov, 0.02)
-    assert f"no value in {sum(seen):,} of {len(seen):,} solves" in result.warnings[-1] and result.calls == len(seen)
+    assert f"no value in {sum(seen):,} of its solves" in result.warnings[-1] and result.calls == len(seen)
 
 
 @pytest.mark.slow
@@ -94,3 +95,25 @@ def test_a_stored_run_goes_on_without_paying_twice(folder):
     rh.estimate(without(scattered), max_calls=6000, **options)
     further = rh.estimate(without(scattered), max_calls=9000, **options)
     assert 6000 < further.calls == len(rh.open_solves("a.zarr")) <= 9000
+
+
+@pytest.mark.slow
+@pytest.mark.opensees
+def test_a_pushover_that_does_not_always_converge_has_an_answer(folder, monkeypatch, capfd):
+    monkeypatch.syspath_prepend(ROOT / "benchmarks")
+    from simulators import opensees_pushover as model
+
+    def strict(fc_lower, fc_upper, fc_beam, fy_lower, fy_upper, fy_beam, strain, crushing, cover, hardening, gravity):
+        concrete, steel = (fc_lower, fc_upper, fc_beam), (fy_lower, fy_upper, fy_beam)
+        found = model.pushover(*concrete, *steel, strain, crushing, cover, hardening, gravity)
+        return {"shear": found["shear"] if found["converged"] else math.nan}
+
+    problem = rh.Problem(rh.Solver(strict), inputs=model.INPUTS, limits=model.problem.limits, on_nan="missing")
+    result = rh.estimate(problem, max_calls=300, seed=1, store="a.zarr")
+    error = math.hypot(result.cov, model.REFERENCE_COV)
+    assert abs(math.log(result.probability / model.problem.reference)) < 4 * error < 1
+    without_value = rh.open_solves("a.zarr").g.isna().sum()
+    assert f"no value in {without_value} of its solves" in " ".join(result.warnings)
+    assert (
+        "failed to converge" in Path("a.zarr/run/solver.log").read_text() and "converge" not in capfd.readouterr().err
+    )

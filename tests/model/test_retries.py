@@ -1,5 +1,8 @@
 import itertools
+import json
 import math
+import threading
+from http.server import BaseHTTPRequestHandler, HTTPServer
 
 import numpy as np
 import pytest
@@ -76,3 +79,32 @@ def test_without_retries_passing_faults_end_the_run_soon_and_the_advice_works():
         rh.estimate(plain, seed=1)
     assert next(solves) < 2000
     assert not rh.estimate(problem(retries=2)[0], seed=1).warnings
+
+
+def test_a_server_is_asked_again_once_it_is_up(monkeypatch):
+    pytest.importorskip("umbridge")
+
+    class Doubling(BaseHTTPRequestHandler):
+        def do_GET(self):
+            self.answer({"protocolVersion": 1.0, "models": ["forward"]})
+
+        def do_POST(self):
+            asked = json.loads(self.rfile.read(int(self.headers["Content-Length"])))
+            doubled = [[2 * number for number in vector] for vector in asked.get("input", [])]
+            self.answer({"support": {"Evaluate": True}, "inputSizes": [1], "output": doubled})
+
+        def answer(self, content):
+            self.send_response(200)
+            self.end_headers()
+            self.wfile.write(json.dumps(content).encode())
+
+    def start(_):
+        server.server_activate()
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+
+    with HTTPServer(("127.0.0.1", 0), Doubling, bind_and_activate=False) as server:
+        server.server_bind()
+        monkeypatch.setattr(retries, "sleep", start)
+        served = rh.UMBridge(f"http://127.0.0.1:{server.server_port}", retries=1)
+        assert rh.Problem(served, dim=1).evaluate([[1.5]]) == 3
+        server.shutdown()

@@ -98,9 +98,10 @@ def _own_world() -> Any:
 
 
 def _place_in_model() -> str:
-    frames = traceback.extract_stack(sys._current_frames()[threading.main_thread().ident or 0])
+    stack = traceback.extract_stack(sys._current_frames()[threading.main_thread().ident or 0])
     package = Path(__file__).parents[2]
-    foreign = [f for f in frames if not (f.filename.startswith("<") or Path(f.filename).is_relative_to(package))]
+    frames = [frame for frame in stack if not frame.filename.startswith(("<", contextlib.__file__))]
+    foreign = [frame for frame in frames if not Path(frame.filename).is_relative_to(package)]
     if not foreign:
         return "waiting for the others"
     place = [frame for frame in foreign if frame.filename == foreign[0].filename][-1]

@@ -6,7 +6,7 @@ from typing import Any
 from rarehpc import parallel
 from rarehpc.connectors.supervision.output import diverted_to
 from rarehpc.connectors.supervision.process import CannotStart, Died, Raised, SolverProcess
-from rarehpc.connectors.supervision.supervisor import Supervisor, current_supervisor
+from rarehpc.connectors.supervision.supervisor import Supervisor, current_supervisor, under
 from rarehpc.errors import describe
 
 _KEPT_PROCESSES = 16  # of one thread: there is one for each level and gradient of each problem
@@ -56,7 +56,8 @@ class SupervisedFunction:
         if self not in processes:
             if len(processes) == _KEPT_PROCESSES:
                 processes.popitem(last=False)[1].end()
-            processes[self] = SolverProcess(self._function)
+            with under(None):  # or a fork that evaluates another problem would take this run's processes for its own
+                processes[self] = SolverProcess(self._function)
         processes.move_to_end(self)
         try:
             return processes[self].call(arguments, named, self._timeout, supervisor.printed)

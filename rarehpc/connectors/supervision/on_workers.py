@@ -50,7 +50,8 @@ class Instructions:
 
     def follow(self, work: Callable[[], T]) -> tuple[T, Report]:
         report, processes = Report(), _per_thread.__dict__.setdefault("processes", OrderedDict())
-        with under(Supervisor(report.add, self.catches, self.isolates, processes=processes)) as supervisor:
+        supervisor = Supervisor(report.add, self.catches, self.isolates, processes=processes)
+        with under(supervisor):
             result = work()
         report.has_crashed = supervisor.has_crashed
         return result, report

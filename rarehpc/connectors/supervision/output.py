@@ -65,31 +65,35 @@ class _Diversion:
     """A process has one pair of streams, so they stay diverted until the last thread has ended its solve."""
 
     def __init__(self) -> None:
-        self._lock, self._solves = threading.Lock(), 0
+        self._lock = threading.Lock()
+        self.threads: set[int] = set()
         self._file: IO[bytes] | None = None
+        self._before: tuple[list[int], Any, Any] | None = None
 
     def begin(self) -> None:
         with self._lock:
             if self._file is None:
                 self._file = tempfile.TemporaryFile(buffering=0)  # noqa: SIM115
-                self._text = _text_stream(self._file.fileno())
-            if not self._solves:
+            self.threads.add(threading.get_ident())
+            if self._before is None:
                 flush_streams()
-                self._descriptors, self._streams = [os.dup(stream) for stream in _STREAMS], (sys.stdout, sys.stderr)
+                self._before = [os.dup(stream) for stream in _STREAMS], sys.stdout, sys.stderr
                 for stream in _STREAMS:
                     os.dup2(self._file.fileno(), stream)
-                sys.stdout = sys.stderr = self._text
-            self._solves += 1
+                sys.stdout = sys.stderr = _text_stream(self._file.fileno())
 
     def end(self) -> str:
         with self._lock:
-            assert self._file is not None
-            self._solves -= 1
+            self.threads.discard(threading.get_ident())
+            if self._before is None or self._file is None:
+                return ""
             flush_streams()
-            if not self._solves:
-                sys.stdout, sys.stderr = self._streams
-                for stream, descriptor in zip(_STREAMS, self._descriptors, strict=True):
+            if not self.threads:
+                descriptors, sys.stdout, sys.stderr = self._before
+                for stream, descriptor in zip(_STREAMS, descriptors, strict=True):
                     os.dup2(descriptor, stream)
+                self._before = None
+                for descriptor in descriptors:
                     os.close(descriptor)
             return take(self._file)
 
@@ -98,12 +102,21 @@ class _Diversion:
 def diverted_to(printed: list[str]) -> Iterator[None]:
     """Adds what this process prints within the block, if anything."""
     diversion = _diversion(os.getpid())
-    diversion.begin()
+    if threading.get_ident() in diversion.threads:  # a g that evaluates another problem
+        yield
+        return
     try:
+        with contextlib.suppress(OSError):  # no temporary folder, or no streams; the solve matters more
+            diversion.begin()
         yield
     finally:
         if text := diversion.end():
             printed.append(text)
+
+
+def restore_streams() -> None:
+    """For the end of a run, since Ctrl-C may have come while they were being diverted or restored."""
+    _diversion(os.getpid()).end()
 
 
 @cache

@@ -5,6 +5,7 @@ library, and it is replaced in milliseconds. Elsewhere it is a new interpreter t
 """
 
 import contextlib
+import ctypes
 import faulthandler
 import math
 import multiprocessing
@@ -13,6 +14,7 @@ import pickle
 import re
 import signal
 import sys
+import sysconfig
 import tempfile
 import threading
 import time
@@ -22,6 +24,8 @@ from importlib.machinery import ModuleSpec
 from multiprocessing.connection import Connection
 from pathlib import Path
 from typing import Any
+
+import psutil
 
 from rarehpc.connectors.processes import ProcessGroup, descendants
 from rarehpc.connectors.supervision.output import flush_streams, print_only_to, shortened, take
@@ -35,6 +39,7 @@ _MOST_BYTES = 2**24  # of output on the disk, while a solve goes on
 _LAST_LINES, _LAST_LETTERS = 5, 400
 _STACK = re.compile(r"^(?:Fatal Python error: |Stack \(most recent call first\))", re.MULTILINE)
 _FRAME = re.compile(r'File "(.*)", line (\d+)')
+_LIBRARIES = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
 _starting = threading.Lock()  # or a fork would hold the pipes of another thread's process
 
 
@@ -56,7 +61,7 @@ class SolverProcess:
         context: Any = multiprocessing.get_context("fork" if forks else "spawn")
         payload = function if forks else _pickled(function)
         descriptor, path = tempfile.mkstemp(prefix="rarehpc-output-")
-        self._output = os.fdopen(descriptor, "r+b", buffering=0)
+        self._output, self._path = os.fdopen(descriptor, "r+b", buffering=0), Path(path)
         with _starting, _ready_to_start(forks):
             self._group = ProcessGroup()
             self._link, far_end = context.Pipe()
@@ -87,15 +92,21 @@ class SolverProcess:
 
     def end(self) -> None:
         """With all that the solver has started."""
-        started = descendants(self._process.pid) if self.is_alive else []
-        self._process.kill()
-        for process in started:
-            with contextlib.suppress(Exception):
-                process.kill()
+        self._stop(self._process.kill)
         self._group.end()
         self._process.join()
         self._link.close()
         self._output.close()
+        self._path.unlink(missing_ok=True)  # on Windows, where it could not go while it was open
+
+    def _stop(self, send_signal: Callable[[], None]) -> None:
+        if self.is_alive:
+            started = descendants(self._process.pid)
+            send_signal()
+            self._process.join(_GRACE_SECONDS)
+            for process in started:
+                with contextlib.suppress(psutil.Error):
+                    process.kill()
 
     def _receive(self, timeout: float | None, printed: list[str]) -> tuple[str, Any]:
         deadline, text = time.monotonic() + (timeout or math.inf), ""
@@ -115,16 +126,10 @@ class SolverProcess:
         return "died", self._last_words(_manner_of_death(self._process.exitcode), text, printed)
 
     def _last_words(self, what_happened: str, text: str, printed: list[str]) -> str:
-        if self.is_alive:
-            started = descendants(self._process.pid)
-            self._process.terminate()  # so that it says where it is
-            self._process.join(_GRACE_SECONDS)
-            for process in started:
-                with contextlib.suppress(Exception):
-                    process.kill()
+        self._stop(self._process.terminate)  # so that it says where it is
         text, *stack = _STACK.split(text + take(self._output), maxsplit=1)
         frames = _FRAME.findall("".join(stack))
-        places = [f" ({file}, line {line})" for file, line in frames if not file.startswith(sys.base_prefix + "/lib")]
+        places = [f" ({file}, line {line})" for file, line in frames if not file.startswith(_LIBRARIES)]
         what_happened += "".join(places[:1])
         printed.append(f"{text}[The solver {what_happened}.]\n")
         ending = " | ".join([line.strip() for line in text.splitlines() if line.strip()][-_LAST_LINES:])
@@ -183,8 +188,6 @@ def _ready_to_start(forks: bool) -> Iterator[None]:
 
 def _end_openmp_threads() -> None:
     """GNU's runtime would wait for them for ever in the fork. It starts new ones when it needs them."""
-    import ctypes
-
     maps = Path("/proc/self/maps").read_text(errors="replace")
     for path in set(re.findall(r"/\S*/libgomp\S*", maps)):
         with contextlib.suppress(OSError, AttributeError):

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any, Literal
 
 from rarehpc.connectors.supervision.crashes import CrashMark, CrashNotice
 from rarehpc.connectors.supervision.log import FirstLines, LogFile
-from rarehpc.connectors.supervision.output import read_ends, shortened
+from rarehpc.connectors.supervision.output import read_ends, restore_streams, shortened
 
 if TYPE_CHECKING:
     from rarehpc.connectors.supervision.process import SolverProcess
@@ -43,10 +43,10 @@ def current_supervisor() -> Supervisor | None:
 
 
 @contextlib.contextmanager
-def under(supervisor: Supervisor) -> Iterator[Supervisor]:
+def under(supervisor: Supervisor | None) -> Iterator[None]:
     token = _current.set(supervisor)
     try:
-        yield supervisor
+        yield
     finally:
         _current.reset(token)
 
@@ -58,6 +58,7 @@ def supervising(supervisor: Supervisor) -> Iterator[Supervisor]:
         with under(supervisor):
             yield supervisor
     finally:
+        restore_streams()
         while supervisor.processes:
             supervisor.processes.popitem()[1].end()
         if supervisor.notice is not None:

@@ -170,3 +170,16 @@ def test_on_workers_a_crash_gives_the_answer_of_a_serial_run():
     wait_for(lambda: all(map(is_gone, set(processes()))), 20)
     serial = rh.estimate(as_plain(unruly_g(crash), "missing", timeout=60), "sus", samples=100, seed=1)
     assert rh.open_results("a.zarr").probability.item() == serial.probability
+
+
+@pytest.mark.slow
+def test_the_threads_of_a_users_own_workers_keep_a_process_each():
+    from distributed import Client
+
+    problem = as_solver(unruly_g(crash), "missing", timeout=60)
+    options = {"n_workers": 1, "threads_per_worker": 2, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with Client(**options, set_as_default=False) as client:
+        result = rh.estimate(problem, "sus", samples=100, seed=1, client=client)
+    assert len(set(processes())) <= 2 + result.history[-1]["count"] < result.calls / 10
+    wait_for(lambda: all(map(is_gone, set(processes()))), 20)
+    assert result.probability == rh.estimate(problem, "sus", samples=100, seed=1).probability

@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 import rarehpc as rh
-from rarehpc.connectors.supervision import log
+from rarehpc.connectors.supervision import log, output
 from unruly import as_plain, as_solver
 
 pytestmark = pytest.mark.usefixtures("folder")
@@ -35,6 +35,20 @@ def test_with_a_store_all_goes_to_its_log(form, timeout, capfd):
         assert text.count(part) == 30 and part not in shown
     assert shown.count("solver.log") == 1
     assert not Path("a.zarr/run/solving").exists()
+    print("afterwards")
+    assert capfd.readouterr().out == "afterwards\n"
+
+
+def test_the_streams_come_back_after_an_interrupt_at_the_worst_moment(monkeypatch, capfd):
+    def flush_or_interrupt():
+        if solves and not interrupts:
+            interrupts.append(True)
+            raise KeyboardInterrupt
+
+    solves, interrupts = [], []
+    monkeypatch.setattr(output, "flush_streams", flush_or_interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        sample(as_solver(lambda x: solves.append(x) or x[0]))
     print("afterwards")
     assert capfd.readouterr().out == "afterwards\n"
 
