@@ -57,6 +57,11 @@ def test_the_page_on_known_solves(folder, capsys):
     test_code_runs("known-solves.md", folder, capsys)
 
 
+@pytest.mark.slow
+def test_the_page_on_unruly_solvers(folder, capsys):
+    test_code_runs("unruly-solvers.md", folder, capsys)
+
+
 def test_the_page_on_models(folder, capsys):
     names = {}
     for language, title, code in listings("models.md"):
