@@ -44,6 +44,11 @@ def folded(points: Floats, reach: float) -> Floats:
     return np.where(np.abs(points) > reach, np.sign(points) * (reach - np.abs(points) % 2), points)
 
 
+def exploration_points(count: int, distance: float, dim: int, rng: Generator) -> Floats:
+    """For failure regions about this far out."""
+    return folded(max(distance / SEARCH.exploration_quantile, 1) * rng.standard_normal((count, dim)), distance + 2)
+
+
 class DesignPointSearch:
     """On one `level`, starting from a rough estimate that was `explored` there."""
 
@@ -107,10 +112,9 @@ class DesignPointSearch:
     def _explore(self, count: int) -> Asking[tuple[Floats, Floats]]:
         settings = self._settings
         for distance in [self._beta] if self.has_regions else settings.blind_distances:
-            spread = max(distance / settings.exploration_quantile, 1)
-            points = folded(spread * self._rng.standard_normal((count, self._shape.dim)), distance + 2)
+            points = exploration_points(count, distance, self._shape.dim, self._rng)
             values = yield Request(self._on_level(points), self._level)
-            self._trace.step("scout", level=self._level, spread=spread, failures=np.sum(values <= 0))
+            self._trace.step("scout", level=self._level, distance=distance, failures=np.sum(values <= 0))
             self._beta = distance
             if np.sum(values <= 0) >= settings.enough_failures:
                 break

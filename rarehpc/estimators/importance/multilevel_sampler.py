@@ -26,6 +26,7 @@ class LevelSettings:
     least_inclusion: float = 0.02  # which bounds the weight of a correction
     heaviest_ratio: float = 5.0  # times a failure's typical one; a heavier sample gets no more fine solves
     widest_gap: float = 0.18  # of the values' interquartile range; beyond it, a coarse density misses many failures
+    caution: float = 1.0  # times the measured gap, by which samples are chosen for fine solves
     most_wrong_signs: float = 0.3  # the share of a coarse level's signs that the finest may overturn
     extra_solves: float = 1.5  # times the optimal number of fine solves, so that the corrections' variance is seen
 
@@ -85,9 +86,9 @@ class _Gap:
         scatter = float(np.mean(np.abs(gaps - shift))) / math.log(4)
         return cls(shift, max(scatter, 1e-3 * float(np.abs(coarse[near]).mean()), 1e-300))
 
-    def failure_probability(self, coarse: Floats) -> Floats:
+    def failure_probability(self, coarse: Floats, widening: float = 1.0) -> Floats:
         with np.errstate(over="ignore"):
-            return expit(-(coarse + self.shift) / self.scatter)
+            return expit(-(coarse + self.shift) / (widening * self.scatter))
 
 
 class MultilevelSampler:
@@ -150,7 +151,7 @@ class MultilevelSampler:
         settings, costs = self._settings, self._shape.costs
         if not self._gaps:
             return np.full(len(ratios), settings.calibration_solves / count)
-        controls = self._control(phase - 1, values_before)
+        controls = self._gaps[phase - 1].failure_probability(values_before, settings.caution)
         deviations = np.minimum(ratios, self._heaviest) * np.sqrt(controls * (1 - controls) + settings.least_variance)
         rate = settings.extra_solves * math.sqrt(costs[self._levels[0]] / costs[self._levels[phase]])
         return np.maximum(rate * deviations / self._spread, settings.least_inclusion)

@@ -1,36 +1,34 @@
 """A density for a series system with more components than a search could visit, such as the steps of a motion.
 
-One solve for each input gives the tangent planes of all components at once, and the density has a normal centred near
-each plane's nearest point (Au and Beck, "First excursion probabilities for linear systems by very efficient
-importance sampling"). Where g is not linear those points are off. Neighbouring components tend to be off in the same
-way, so one correction, a filter along the components, is fitted to the failures of all of them.
+The density has a normal centred near the nearest point of each component's tangent plane (Au and Beck, "First
+excursion probabilities for linear systems by very efficient importance sampling").
+Where g is not linear those points are off. Neighbouring components tend to be off in the same way, so one correction,
+a filter along the components, is fitted to the failures of all of them.
 """
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.random import Generator
-from scipy.special import log_ndtr, logsumexp, softmax
+from scipy.special import log_ndtr, softmax
 
 from rarehpc.arrays import Floats
-from rarehpc.estimators.importance.descent import DESCENT
 from rarehpc.estimators.importance.proposals import Proposal
-from rarehpc.estimators.protocol import Asking, Request
-from rarehpc.sampling.density import log_prior, squared_norms
+from rarehpc.estimators.importance.tangent_planes import TangentPlanes
+from rarehpc.estimators.protocol import Estimate
+from rarehpc.sampling.density import distinct_rows, log_prior, squared_norms
 from rarehpc.sampling.resampling import resample
 
 
 @dataclass(frozen=True)
 class SeriesSettings:
-    negligible: float = 1e-3  # of the likeliest component's probability
     neighbours: int = 60  # on each side, that the filter draws on
     filter_spread: float = 0.1  # of its weights around none at all, before any failure is seen
     em_steps: int = 6
     share_power: float = 0.7  # of each plane's probability; below one, since that is only a guess
     thickness: float = 0.5  # a deviation; failures crowd just beyond their boundary
-    # Of normals that are so thin, and as a defence: of standard ones, of those at the unfiltered centres, of the prior.
-    shares: tuple[float, ...] = (0.6, 0.3, 0.08, 0.02)
+    shortening: float = 0.8  # of the centres; a motion whose phase has drifted lies less far along any of them
+    shares: tuple[float, ...] = (0.5, 0.48, 0.02)  # of the thin normals, the standard ones nearer in, and the prior
 
 
 SERIES = SeriesSettings()
@@ -51,7 +49,9 @@ class ShiftedNormals:
         return self.centres[owners] + points + squeezes[:, None] * normals
 
     def log_density(self, points: Floats) -> Floats:
-        return log_prior(points) + logsumexp(self.log_parts(points), axis=1)
+        parts = self.log_parts(points)
+        largest = parts.max(axis=1)
+        return log_prior(points) + largest + np.log(np.exp(parts - largest[:, None]).sum(axis=1))
 
     def log_parts(self, points: Floats) -> Floats:
         """A column for each normal: its share times its density, over the prior."""
@@ -64,47 +64,28 @@ class ShiftedNormals:
         return self.centres / np.maximum(np.linalg.norm(self.centres, axis=1, keepdims=True), 1e-300)
 
 
-@dataclass(frozen=True)
-class TangentPlanes:
-    """Of each component at the origin. The `relevant` ones are safe there, and not far rarer than the likeliest."""
-
-    values: Floats
-    slopes: Floats
-    relevant: np.ndarray
-
-    @classmethod
-    def measure(cls, dim: int, level: int, settings: SeriesSettings = SERIES) -> Asking["TangentPlanes"]:
-        step = DESCENT.difference_step
-        rows = yield Request(step * np.eye(dim + 1, dim, -1), level, tolerant=True, components=True)
-        with np.errstate(invalid="ignore"):
-            slopes = (rows[1:] - rows[0]).T / step
-        values, slopes = rows[0], np.where(np.isfinite(slopes), slopes, 0)
-        lengths = np.sqrt(squared_norms(slopes))
-        usable = np.flatnonzero((lengths > 0) & (values > 0) & np.isfinite(values))
-        logarithms = log_ndtr(-values[usable] / lengths[usable])
-        return cls(values, slopes, usable[logarithms > logarithms.max(initial=-np.inf) + math.log(settings.negligible)])
-
-
 class SeriesProposal(Proposal):
     def __init__(
-        self, planes: TangentPlanes, conditional_samples: Floats, rng: Generator, settings: SeriesSettings = SERIES
+        self, planes: TangentPlanes, explored: Estimate, rng: Generator, settings: SeriesSettings = SERIES
     ) -> None:
-        super().__init__(conditional_samples, rng)
+        assert explored.failures is not None
+        super().__init__(explored.failures[distinct_rows(explored.failures)[0]], rng)
+        planes = planes.each_side()
         relevant, reach = planes.relevant, settings.neighbours
         self._settings = settings
         self._slopes = np.pad(planes.slopes, ((reach, reach), (0, 0)))
+        self._products = self._slopes @ self._slopes.T
         self._neighbours = relevant[:, None] + np.arange(2 * reach + 1)  # rows of the padded slopes
         self._scales = -planes.values[relevant] / squared_norms(planes.slopes[relevant])
         self._filter = self._unfiltered = np.eye(1, 2 * reach + 1, reach)[0]
-        distances = np.sqrt(squared_norms(self._centres(self._unfiltered)))
-        self._shares = softmax(settings.share_power * log_ndtr(-distances))
+        self._shares = softmax(settings.share_power * log_ndtr(-planes.distances[relevant]))
 
     def fit(self) -> ShiftedNormals:
         found = self.failures()
         for _ in range(self._settings.em_steps if len(found.points) else 0):
             self._improve_filter(found.points, found.weights * found.size)
         filtered, origin = self._centres(self._filter), np.zeros((1, self._slopes.shape[1]))
-        centres = np.vstack([filtered, filtered, self._centres(self._unfiltered), origin])
+        centres = np.vstack([filtered, self._settings.shortening * filtered, origin])
         thicknesses = np.where(np.arange(len(centres)) < len(filtered), self._settings.thickness, 1.0)
         *of_planes, of_prior = self._settings.shares
         return ShiftedNormals(centres, np.append(np.outer(of_planes, self._shares), of_prior), thicknesses)
@@ -118,9 +99,9 @@ class SeriesProposal(Proposal):
         """A step of expectation-maximisation: least squares, with each failure shared among the nearest centres."""
         mixture = ShiftedNormals(self._centres(self._filter), self._shares, np.ones(len(self._shares)))
         masses = softmax(mixture.log_parts(points), axis=1) * counts[:, None]
-        sums, precision = masses.T @ points, self._settings.filter_spread**-2
-        matrix, right = precision * np.eye(len(self._filter)), precision * self._unfiltered
-        for rows, scale, mass, total in zip(self._neighbours, self._scales, masses.sum(axis=0), sums, strict=True):
-            basis = scale * self._slopes[rows[0] : rows[-1] + 1]
-            matrix, right = matrix + mass * basis @ basis.T, right + basis @ total
+        alignments, precision = masses.T @ (points @ self._slopes.T), self._settings.filter_spread**-2
+        matrix = precision * np.eye(len(self._filter))
+        for rows, mass in zip(self._neighbours, masses.sum(axis=0) * self._scales**2, strict=True):
+            matrix += mass * self._products[rows[0] : rows[-1] + 1, rows[0] : rows[-1] + 1]
+        right = precision * self._unfiltered + self._scales @ np.take_along_axis(alignments, self._neighbours, axis=1)
         self._filter = np.linalg.solve(matrix, right)

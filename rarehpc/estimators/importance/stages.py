@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from rarehpc.arrays import Floats
 from rarehpc.estimators.budget import Context
@@ -10,12 +10,12 @@ from rarehpc.estimators.importance.adaptive_sampling import AdaptiveSampling
 from rarehpc.estimators.importance.design_points import SEARCH, DesignPointSearch
 from rarehpc.estimators.importance.fallback import count_failures, count_to_the_end, repeat_subsets
 from rarehpc.estimators.importance.line_sampling import try_lines
+from rarehpc.estimators.importance.long_series import LongSeries
 from rarehpc.estimators.importance.multilevel_sampler import MultilevelSampler, level_hierarchy
 from rarehpc.estimators.importance.proposals import MixtureProposal, Proposal, WeightedFailures
-from rarehpc.estimators.importance.series_proposal import SeriesProposal, TangentPlanes
-from rarehpc.estimators.protocol import Asking, Estimate, Estimation, Request, Trace, relay
+from rarehpc.estimators.importance.series_proposal import SeriesProposal
+from rarehpc.estimators.protocol import Asking, Estimate, Estimation, Request, Trace, changing
 from rarehpc.estimators.subsets import SubsetOptions, Subsets
-from rarehpc.sampling.density import distinct_rows
 
 
 @dataclass(frozen=True)
@@ -56,7 +56,6 @@ class Stages:
         self._head_start = head_start or HeadStart()
         self._first_try = first_try
         self._has_hidden_region = False
-        self._components = 0  # of a series system, once a solve has shown them
         self.sampling: AdaptiveSampling | None = None
 
     def estimate(self) -> Estimation:
@@ -64,8 +63,13 @@ class Stages:
         while context.budget.calls_left < self._samples:  # too few for even the first subset
             if (counted := (yield from count_to_the_end(context))) is not None:
                 return counted
+        series = yield from LongSeries.recognise(context)
+        if series and (yield from series.has_hidden_region()):
+            series, self._has_hidden_region = None, True
+        if series and (estimate := (yield from series.estimate())):
+            return estimate
         for level in level_hierarchy(context.shape):
-            if (estimate := (yield from self._from_level(level))) is not None:
+            if (estimate := (yield from self._from_level(level, series))) is not None:
                 return estimate
             context.trace.step("give up", level=level)
         rejected = context.trace.so_far
@@ -77,20 +81,22 @@ class Stages:
             )
         return estimate
 
-    def _from_level(self, level: int) -> Asking[Estimate | None]:
+    def _from_level(self, level: int, series: LongSeries | None) -> Asking[Estimate | None]:
         context, head_start = self._context, self._head_start
         is_finest = level == context.shape.finest
         explored = head_start.explored or (yield from self._explore(level))
         if explored.probability >= self._settings.common:
             return (yield from count_failures(context)) if is_finest else None
-        if is_finest and (estimate := (yield from self._as_long_series(explored))) is not None:
-            return estimate
+        if is_finest and series and explored.probability > 0:
+            near_planes = SeriesProposal(series.planes, explored, context.rng)
+            if (estimate := (yield from self._sample(near_planes, level, []))) is not None:
+                return estimate
 
         search = DesignPointSearch(explored, level, context.shape, context.rng, context.trace)
         count = max(SEARCH.exploration_points - head_start.exploration_points, SEARCH.exploration_points // 2)
         if not (yield from search.run(head_start.failures, count)):
             return None
-        self._has_hidden_region = search.has_hidden_region
+        self._has_hidden_region |= search.has_hidden_region
         if not (len(search.conditional_samples) or search.has_found_failure):
             return explored if is_finest else None
         if not (search.is_complete and search.has_regions):
@@ -99,17 +105,6 @@ class Stages:
         if self._first_try and (estimate := (yield from self._first_try(level, points, proposal.failures()))):
             return estimate
         return (yield from self._sample(proposal, level, points))
-
-    def _as_long_series(self, explored: Estimate) -> Asking[Estimate | None]:
-        shape = self._context.shape
-        if self._components <= SEARCH.most_regions or explored.failures is None:
-            return None
-        planes = yield from TangentPlanes.measure(shape.dim, shape.finest)
-        self._context.trace.step("planes", components=len(planes.relevant))
-        if len(planes.relevant) <= SEARCH.most_regions:
-            return None
-        failures = explored.failures[distinct_rows(explored.failures)[0]]
-        return (yield from self._sample(SeriesProposal(planes, failures, self._context.rng), shape.finest, []))
 
     def _sample(self, proposal: Proposal, level: int, design_points: list[Floats]) -> Asking[Estimate | None]:
         """From a coarse level, lines are tried once if the weights stay uneven."""
@@ -138,16 +133,12 @@ class Stages:
             elif found.probability > 0 and not before.probability > 0:  # a coarse level bounds nothing
                 trace.so_far = Estimate(found.probability, math.inf, (0.0, 1.0))
 
-        def answer(request: Request) -> Asking[Floats]:
+        def reporting(request: Request) -> Request:
             report(inner.so_far)
-            if shape.system is None or shape.system.rule != "series" or self._components:
-                return (yield request)
-            rows = yield replace(request, components=True)
-            self._components = rows.shape[1]
-            return shape.system.values(rows)
+            return request
 
         subsets = Subsets(shape.up_to(level), SubsetOptions(samples=self._samples), self._context.rng, inner)
-        explored = yield from relay(subsets.estimate(level, burn_in=0), answer)
+        explored = yield from changing(subsets.estimate(level, burn_in=0), reporting)
         report(explored)
         trace.step("explore", level=level, probability=explored.probability, cov=explored.cov)
         return explored
