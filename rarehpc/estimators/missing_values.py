@@ -155,7 +155,7 @@ class MissingValues:
                 values = np.where(np.isnan(values) | (values == -np.inf), stand_in, values)
             elif not request.tolerant:
                 values = np.where(np.isnan(values), stand_in, values)
-        self._is_first = False
+        self._is_first &= request.tolerant and len(values) == 1  # a lone solve may come before them
         if packed is not None:
             return np.hstack([values, packed])
         return values if system is None else system.values(values)
