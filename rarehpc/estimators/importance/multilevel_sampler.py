@@ -34,7 +34,7 @@ class LevelSettings:
 LEVELS = LevelSettings()
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Draw:
     density: Density
     points: Floats

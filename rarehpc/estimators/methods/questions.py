@@ -16,7 +16,7 @@ from rarehpc.estimators.protocol import Estimate, Estimation, Trace
 from rarehpc.estimators.questions.curve import CurveEvents, sampled_curve
 from rarehpc.estimators.questions.family import Family
 from rarehpc.estimators.questions.options import Question
-from rarehpc.estimators.questions.sampled_family import SampledFamily
+from rarehpc.estimators.questions.sampled_family import SampledFamily, SharingFamily, StratifiedFamily
 from rarehpc.estimators.questions.solve_for import sampled_solution
 from rarehpc.estimators.questions.target_events import TargetEvents
 from rarehpc.model.problem import Shape
@@ -47,7 +47,9 @@ def _either(kind: Events, sampling: Sampling, family: Family, context: Context) 
         if (yield from loop.run()) is Decision.FINISH:
             return loop.conclude()
         context.trace.step("stop learning", solves=context.budget.spent)
-    return (yield from sampling(SampledFamily(family, partial(by_states, within_stratum), context), context))
+    if shape.steps:
+        return (yield from sampling(StratifiedFamily(family, context, partial(by_states, within_stratum)), context))
+    return (yield from sampling(SharingFamily(family, context), context))
 
 
 curve = partial(_ask, CurveEvents, sampled_curve)

@@ -21,7 +21,7 @@ class SharedSamples:
     """Each of the `draws` comes with the position of the event that it was made for."""
 
     def __init__(self, draws: Sequence[tuple[float, Draw]], family: Family) -> None:
-        self._family = family
+        self.draws, self._family = draws, family
         self._points = np.vstack([family.event(position).lifted(draw.points) for position, draw in draws])
         self._values = np.concatenate([draw.values + family.event(position).threshold for position, draw in draws])
         self._starts = np.cumsum([len(draw.points) for _, draw in draws])[:-1]

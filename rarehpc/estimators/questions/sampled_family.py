@@ -1,11 +1,8 @@
-"""The events of a family without a surrogate. Some get an importance sampling run of their own.
-
-Only the first has to explore. The next starts from the failure regions of the nearest, moved to where they now lie.
-Thresholds, means and deviations also share their fresh samples, so most need no run.
-"""
+"""The events of a family without a surrogate."""
 
 import copy
 import math
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
 import numpy as np
@@ -64,30 +61,72 @@ class _EventRun:
         return proposal.search if isinstance(proposal, MixtureProposal) and proposal.search.design_points else None
 
 
-class SampledFamily:
-    """Where the inputs have states, each event gets a `stratified` run, on one of `expected_runs` shares of calls."""
+class SampledFamily(ABC):
+    """Its advice on max_calls allows for `expected_runs` runs of equal cost."""
 
-    def __init__(
-        self, family: Family, stratified: Estimator, context: Context, settings: SharingSettings = SHARING
-    ) -> None:
-        self.family, self._stratified, self._context, self._settings = family, stratified, context, settings
+    def __init__(self, family: Family, context: Context) -> None:
+        self.family, self._context = family, context
         self.expected_runs = 1
-        self._stratified_runs: dict[float, ContinuedRun] = {}
+
+    @abstractmethod
+    def so_far(self, position: float) -> Estimate | None: ...
+
+    @abstractmethod
+    def measure(self, position: float, rel_error: float, explored: Estimate | None = None) -> Estimation:
+        """`explored` is a subset simulation of that event, if there is one already."""
+
+    def _record(self, position: float, estimate: Estimate, inner: Trace) -> None:
+        """The warnings of a run replace those that it gave before."""
+        trace, start = self._context.trace, f"At {self.family.name(position)}: "
+        trace.step("station", value=self.family.question.value(position), cov=estimate.cov)
+        trace.warnings[:] = [warning for warning in trace.warnings if not warning.startswith(start)]
+        for warning in inner.warnings:
+            trace.warn(start + for_whole_budget(warning, 1 / self.expected_runs))
+
+
+class StratifiedFamily(SampledFamily):
+    """Where the inputs have states, each event gets a `stratified` run of its own, on an equal share of the calls."""
+
+    def __init__(self, family: Family, context: Context, stratified: Estimator) -> None:
+        super().__init__(family, context)
+        self._stratified = stratified
+        self._runs: dict[float, ContinuedRun] = {}
+
+    def so_far(self, position: float) -> Estimate | None:
+        return self._runs[position].trace.so_far if position in self._runs else None
+
+    def measure(self, position: float, rel_error: float, explored: Estimate | None = None) -> Estimation:
+        family, context, question = self.family, self._context, self.family.question
+        if position not in self._runs:
+            known = family.known_at(position, [*context.trace.past.known, *context.trace.past.paid])
+            seed = [int(context.rng.integers(2**63))]
+            self._runs[position] = ContinuedRun(self._stratified, family.shape_at(position), seed, known)
+        run = self._runs[position]
+        calls = (context.budget.goal.max_calls - context.trace.past.calls) // self.expected_runs
+        options = question.model_copy(update={"learn": question.learns(family.whole)})
+        estimate = yield from family.at(position, run.go_on(options, rel_error, max(max(calls, 1) - run.spent, 0)))
+        run.trace.so_far = estimate
+        self._record(position, estimate, run.trace)
+        return estimate
+
+
+class SharingFamily(SampledFamily):
+    """Only the first run has to explore. The next starts from the failure regions of the nearest, moved to where they
+    now lie. Thresholds, means and deviations also share their fresh samples, so most events need no run."""
+
+    def __init__(self, family: Family, context: Context, settings: SharingSettings = SHARING) -> None:
+        super().__init__(family, context)
+        self._settings = settings
         self._runs: dict[float, _EventRun] = {}
         self._added: list[tuple[float, Draw]] = []
-        self._shared_samples: tuple[list[int], SharedSamples] | None = None  # with the draws that they are of
+        self._shared_samples: SharedSamples | None = None
         self._prior = prior(family.dim)
 
     def so_far(self, position: float) -> Estimate | None:
-        if position in self._stratified_runs:
-            return self._stratified_runs[position].trace.so_far
         run = self._runs.get(position)
         return self._shared(position) or (None if run is None else run.estimate or run.context.trace.so_far)
 
     def measure(self, position: float, rel_error: float, explored: Estimate | None = None) -> Estimation:
-        """`explored` is a subset simulation of that event, if there is one already."""
-        if self.family.whole.steps:
-            return (yield from self._by_states(position, rel_error))
         missed = None
         while (shared := self._shared(position)) is not None:
             if shared.cov <= rel_error:
@@ -103,28 +142,6 @@ class SampledFamily:
         estimate = yield from self.family.at(position, self._run(position, rel_error, HeadStart(explored, missed)))
         self._runs[position].estimate = estimate
         self._record(position, estimate, self._runs[position].context.trace)
-        return estimate
-
-    def _record(self, position: float, estimate: Estimate, inner: Trace) -> None:
-        """The warnings of a run replace those that it gave before."""
-        trace, start = self._context.trace, f"At {self.family.name(position)}: "
-        trace.step("station", value=self.family.question.value(position), cov=estimate.cov)
-        trace.warnings[:] = [warning for warning in trace.warnings if not warning.startswith(start)]
-        for warning in inner.warnings:
-            trace.warn(start + for_whole_budget(warning, 1 / self.expected_runs))
-
-    def _by_states(self, position: float, rel_error: float) -> Estimation:
-        family, context, question = self.family, self._context, self.family.question
-        if position not in self._stratified_runs:
-            known = family.known_at(position, [*context.trace.past.known, *context.trace.past.paid])
-            seed = [int(context.rng.integers(2**63))]
-            self._stratified_runs[position] = ContinuedRun(self._stratified, family.shape_at(position), seed, known)
-        run = self._stratified_runs[position]
-        calls = (context.budget.goal.max_calls - context.trace.past.calls) // self.expected_runs
-        options = question.model_copy(update={"learn": question.learns(family.whole)})
-        estimate = yield from family.at(position, run.go_on(options, rel_error, max(max(calls, 1) - run.spent, 0)))
-        run.trace.so_far = estimate
-        self._record(position, estimate, run.trace)
         return estimate
 
     def _run(self, position: float, rel_error: float, head_start: HeadStart) -> Estimation:
@@ -184,9 +201,9 @@ class SampledFamily:
         if not draws or (position in self._runs and position not in fresh):
             return None
         draws += self._added
-        if self._shared_samples is None or self._shared_samples[0] != [id(draw) for _, draw in draws]:
-            self._shared_samples = [id(draw) for _, draw in draws], SharedSamples(draws, self.family)
-        shared = self._shared_samples[1].estimate(position)
+        if self._shared_samples is None or self._shared_samples.draws != draws:
+            self._shared_samples = SharedSamples(draws, self.family)
+        shared = self._shared_samples.estimate(position)
         if not shared.probability > 0:
             return None
         # Thresholds nest, so a region that matters between two runs has shown at one of them.
