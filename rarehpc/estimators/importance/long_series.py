@@ -50,6 +50,8 @@ class LongSeries:
         shape, rng = context.shape, context.rng
         if shape.system is None or shape.system.rule != "series" or context.budget.calls_left < 2 * shape.dim:
             return None
+        if shape.limits is not None and len(shape.limits.names) <= SEARCH.most_regions:
+            return None
         (at_origin,) = yield from _components(np.zeros((1, shape.dim)), shape)
         if len(at_origin) <= SEARCH.most_regions:
             return None

@@ -14,7 +14,7 @@ from rarehpc.estimators.auto_options import AutoOptions
 from rarehpc.estimators.budget import for_whole_budget, rounded_up
 from rarehpc.estimators.importance.strata import Stratum, stratify
 from rarehpc.estimators.importance.stratum_runs import ContinuedRun, Estimator, StratumRun
-from rarehpc.estimators.importance.stratum_sum import weighted_sum, with_samples_of
+from rarehpc.estimators.importance.stratum_sum import summed_modes, weighted_sum, with_samples_of
 from rarehpc.estimators.protocol import Asking, Estimate, Estimation, Request, Trace, changing
 from rarehpc.model.problem import Shape
 
@@ -125,7 +125,7 @@ class _Stratified:
         stratum = self._strata[number]
         if (len(stratum.states) if stratum.is_finite else self._settings.first_samples) > self._calls_left:
             return False
-        part = StratumRun(stratum, self._shape, [self._seed, number], self._known)
+        part = StratumRun(stratum, self._shape, [self._seed, number], self._known, bool(self._goal.learn))
         yield from part.count(self._settings.first_samples)
         self._parts.append(part)
         return True
@@ -219,15 +219,14 @@ class _Stratified:
     def _so_far(self) -> Estimate:
         if self._unstratified.spent:
             return self._unstratified.trace.so_far
-        parts = [(part.mass, part.so_far) for part in self._parts]
-        errors = [mass * one.probability * one.cov for mass, one in parts if one.probability]
-        return weighted_sum(parts, math.hypot(*errors), self._unvisited)
+        return weighted_sum([(part.mass, part.so_far) for part in self._parts], self._unvisited)
 
     def _conclude(self) -> Estimate:
         trace, rel_error = self._trace, self._goal.rel_error
         parts = [(part.mass, part.estimate) for part in self._parts]
         error = math.hypot(*(part.error for part in self._parts))
-        found = with_samples_of(parts, weighted_sum(parts, error, self._unvisited))
+        found = with_samples_of(parts, weighted_sum(parts, self._unvisited, error))
+        found = replace(found, modes=summed_modes(parts, self._unvisited))
         for part in self._parts:
             own = part.estimate
             figures = {"states": len(part.stratum.states), "weight": part.mass, "probability": own.probability}

@@ -14,6 +14,7 @@ from rarehpc.estimators.call_limit import CallLimit
 from rarehpc.estimators.importance.strata import Stratum
 from rarehpc.estimators.protocol import Asking, Estimate, Estimation, Past, Request, Solves, Trace, relay
 from rarehpc.estimators.uncertainty import binomial, with_failures
+from rarehpc.model.outputs import Outputs, unpack
 from rarehpc.model.problem import Shape
 
 Estimator = Callable[[Shape, AutoOptions, Generator, Trace], Estimation]
@@ -25,7 +26,7 @@ class ContinuedRun:
     def __init__(self, estimator: Estimator, shape: Shape, seed: Sequence[int], known: Sequence[Solves]) -> None:
         self._estimator, self._shape, self._seed, self._known = estimator, shape, seed, tuple(known)
         self._goals: list[AutoOptions] = []
-        self._answers: dict[tuple[int, int, bool, bool], Floats] = {}
+        self._answers: dict[tuple[int, int, bool, bool, bool], Floats] = {}
         self.trace, self.spent = Trace(), 0
 
     def go_on(self, options: AutoOptions, rel_error: float, more_calls: int) -> Estimation:
@@ -38,7 +39,7 @@ class ContinuedRun:
         return CallLimit(more_calls).limit(relay(limited, self._answer), self.trace)
 
     def _answer(self, request: Request) -> Asking[Floats]:
-        key = hash(request.points.tobytes()), request.level, request.gradient, request.components
+        key = hash(request.points.tobytes()), request.level, request.gradient, request.components, request.outputs
         if key not in self._answers:
             self._answers[key] = yield request
             self.spent += len(request.points)
@@ -48,11 +49,15 @@ class ContinuedRun:
 class StratumRun:
     """`estimate` is of the probability of failure given the stratum. Its points are the whole problem's."""
 
-    def __init__(self, stratum: Stratum, whole: Shape, seed: Sequence[int], known: Sequence[Solves]) -> None:
+    def __init__(
+        self, stratum: Stratum, whole: Shape, seed: Sequence[int], known: Sequence[Solves], learns: bool
+    ) -> None:
         self.stratum, self.mass, self._whole, self._seed, self._known = stratum, stratum.mass, whole, seed, known
+        self._limits = whole.limits if learns else None  # a run that learns needs their outputs, and gives their modes
         self._rng = np.random.default_rng([*seed, 0])
         self._counted: list[Solves] = []
         self._values = np.empty(0)
+        self._mode_failures = np.zeros(len(self._limits.names) if self._limits else 0, int)
         self.run: ContinuedRun | None = None
         self.estimate = Estimate(0.0, math.inf, (0.0, 1.0), "budget")
 
@@ -101,15 +106,18 @@ class StratumRun:
         stratum = self.stratum
         if stratum.is_finite:
             solves, values = yield from self._solve(stratum.medians())
-            share = float(stratum.shares[values <= 0].sum())
             log_weights = np.where(values <= 0, np.log(stratum.shares), -np.inf)
-            self.estimate = with_failures(Estimate(share, 0.0, (share, share)), solves.points, log_weights)
-            return
-        solves, values = yield from self._solve(self._rng.standard_normal((samples, stratum.shape.dim)))
-        self._counted.append(solves)
-        self._values = np.append(self._values, values)
-        points = np.vstack([counted.points for counted in self._counted])[self._values <= 0]
-        self.estimate = with_failures(binomial(len(points), self.drawn), points, np.zeros(len(points)))
+            modes = tuple(map(_exact, stratum.shares @ self._failed_limits(solves)))
+            found = with_failures(_exact(stratum.shares[values <= 0].sum()), solves.points, log_weights)
+        else:
+            solves, values = yield from self._solve(self._rng.standard_normal((samples, stratum.shape.dim)))
+            self._counted.append(solves)
+            self._values = np.append(self._values, values)
+            self._mode_failures += self._failed_limits(solves).sum(axis=0)
+            points = np.vstack([counted.points for counted in self._counted])[self._values <= 0]
+            modes = tuple(binomial(int(failures), self.drawn) for failures in self._mode_failures)
+            found = with_failures(binomial(len(points), self.drawn), points, np.zeros(len(points)))
+        self.estimate = replace(found, modes=modes)
 
     def run_on(self, estimator: Estimator, options: AutoOptions, rel_error: float, calls: int) -> Asking[None]:
         if self.run is None:
@@ -130,15 +138,31 @@ class StratumRun:
 
     def _solve(self, points: Floats) -> Asking[tuple[Solves, Floats]]:
         whole, system = self.stratum.to_whole(points), self._whole.system
-        components = yield Request(whole, self._whole.finest, components=True)
+        names = self._limits.outputs if self._limits else ()
+        components = yield Request(whole, self._whole.finest, components=True, outputs=bool(names))
+        outputs: Outputs = {}
+        if names:
+            components, packed = np.hsplit(components, [len(self._mode_failures)])
+            outputs = unpack(packed, names)
         values = components[:, 0] if system is None else system.values(components)
-        return Solves(whole, self._whole.finest, components), values
+        return Solves(whole, self._whole.finest, components, outputs=outputs), values
+
+    def _failed_limits(self, solves: Solves) -> np.ndarray:
+        """A column for each mode. A solve without a value may have one component that stands for all."""
+        count = len(self._mode_failures)
+        return np.broadcast_to(solves.components[:, :count] <= 0, (len(solves.points), count))
 
     def _within(self, solves: Solves) -> Solves:
         is_inside, points = self.stratum.from_whole(solves.points)
-        return Solves(points[:, : self.stratum.shape.dims[solves.level]], solves.level, solves.components[is_inside])
+        outputs = {name: values[is_inside] for name, values in solves.outputs.items()}
+        points = points[:, : self.stratum.shape.dims[solves.level]]
+        return Solves(points, solves.level, solves.components[is_inside], outputs=outputs)
 
     def _in_whole(self, request: Request) -> Asking[Floats]:
         points = self.stratum.to_whole(request.points)[:, : self._whole.dims[request.level]]
         values = yield replace(request, points=points)
         return self.stratum.pull_back(request.points, values) if request.gradient else values
+
+
+def _exact(probability: float) -> Estimate:
+    return Estimate(float(probability), 0.0, (float(probability), float(probability)))

@@ -79,5 +79,7 @@ class Family:
         event, known = self.event(position), []
         for solves in self.usable(earlier):
             if (rows := (solves.points[:, self.dim :] == event.design).all(axis=1)).any():
-                known.append(Solves(solves.points[rows, : self.dim], 0, solves.components[rows] - event.threshold))
+                outputs = {name: values[rows] for name, values in solves.outputs.items()}
+                components = solves.components[rows] - event.threshold
+                known.append(Solves(solves.points[rows, : self.dim], 0, components, outputs=outputs))
         return tuple(known)

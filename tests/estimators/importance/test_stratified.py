@@ -1,4 +1,5 @@
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -6,9 +7,11 @@ from scipy import stats
 
 import rarehpc as rh
 from rarehpc.estimators.answers import answer
+from rarehpc.estimators.importance.stratum_sum import summed_modes
 from rarehpc.estimators.methods import METHODS, find_method
 from rarehpc.estimators.protocol import Past
 from rarehpc.estimators.run import Run
+from rarehpc.estimators.uncertainty import binomial
 from rarehpc.model.problem import shape_of
 from stepped_problems import CASES, MARGIN, shifted
 
@@ -133,3 +136,25 @@ def test_a_continued_run_first_asks_for_what_the_earlier_one_did(first, second):
     after, result = requests_of(problem, Past(goals=(find_method("auto", first).options,)), **second)
     assert after[: len(before)] == before and len(set(after)) == len(after) > len(before)
     assert result.cov < 0.05 and is_right(result, problem)
+
+
+@pytest.mark.slow
+def test_the_outputs_of_a_solver_are_learnt_within_the_strata():
+    problem = rh.Problem(
+        rh.Solver(lambda R, S, B: {"margin": R - S - 5 * B}, vectorized=True),
+        inputs=MARGIN | {"B": stats.bernoulli(1e-4)},
+        limits={"strength": "margin", "size": "S + 1"},
+    )
+    result = rh.estimate(problem, max_calls=400, seed=0)
+    exact = {"strength": CASES["accident"]().reference, "size": stats.norm.sf(5)}
+    assert abs(math.log(result.probability / sum(exact.values()))) <= 4.5 * result.cov
+    assert result.modes.governing == ["strength"]
+    assert abs(math.log(result.modes["strength"].probability / exact["strength"])) <= 4.5 * result.modes["strength"].cov
+
+
+def test_modes_add_up_over_the_strata_unless_one_with_failures_has_none():
+    first, second = replace(binomial(30, 100), modes=(binomial(10, 100), binomial(25, 100))), binomial(0, 10**4)
+    modes = summed_modes([(0.1, first), (0.9, second)], unvisited=0.0)
+    assert [mode.probability for mode in modes] == pytest.approx([0.01, 0.025])
+    assert modes[0].interval[1] > 0.1 * first.modes[0].interval[1]
+    assert summed_modes([(0.1, first), (0.9, binomial(1, 100))], unvisited=0.0) == ()
