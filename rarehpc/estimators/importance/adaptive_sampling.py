@@ -130,7 +130,7 @@ class AdaptiveSampling:
 
         if (unreached := self._unreached(sample)) is not None:
             self._is_adapted = False
-            yield from self.proposal.investigate(unreached)
+            self.proposal.add_region(unreached)
         if self._is_adapted and sample is self.fresh:
             return self._conclude(sample)
         self.is_uneven = self._round > 0 and sample.variance > settings.uneven_variance and unreached is None

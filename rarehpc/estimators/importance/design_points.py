@@ -102,9 +102,8 @@ class DesignPointSearch:
         self._trace.step("regions", level=self._level, distances=list(map(np.linalg.norm, self.design_points)))
         return self._level == self._shape.finest or (yield from tolerantly(self._agrees_on_finest()))
 
-    def investigate(self, point: Floats) -> Asking[None]:
+    def add_region(self, point: Floats) -> None:
         """Take in a failing point that the density has too few samples near."""
-        yield from self._descend(point, [])
         near = point - self.subspace.remainder(point)
         if near.any() and len(self.design_points) < 2 * self._settings.most_regions:
             self.design_points.append(near)
@@ -131,21 +130,21 @@ class DesignPointSearch:
                 self.is_complete = False
                 return
             chosen, count = depths.argmin(), len(self.design_points)
-            planes = yield from self._descend(failures[chosen], self.design_points)
+            planes = yield from self._descend(failures[chosen])
             misses = 0 if len(self.design_points) > count else misses + 1
             for normal, offset in planes:
                 depths = np.maximum(depths, failures @ normal - offset)
             depths[chosen] = 0
 
-    def _descend(self, start: Floats, known: list[Floats]) -> Asking[list[tuple[Floats, float]]]:
+    def _descend(self, start: Floats) -> Asking[list[tuple[Floats, float]]]:
         """Returns planes beyond which failures need no further look."""
         nearest = min((float(np.linalg.norm(point)) for point in self.design_points), default=math.inf)
         limit = min(self._beta, nearest) + self._settings.relevant
-        others = list(map(self._on_level, known))
+        others = list(map(self._on_level, self.design_points))
         descent = yield from tolerantly(descend(self._on_level(start), others, limit + 1, self._level, self._shape))
         point, distance = self._padded(descent.nearest), float(np.linalg.norm(descent.nearest))
         if (
-            known
+            others
             and not descent.is_settled
             and distance > limit
             and self._vain_chains < self._settings.most_vain_chains

@@ -26,8 +26,6 @@ class LineSettings:
     most_inputs: int = 1500  # of the first level, whose covariance is fitted
     first_cost: float = 0.03  # a value says more than a sign, so lines can start on a coarser level than points can
     same_side: float = 0.6  # the cosine between each design point and the mean failure
-    shortfall: float = 2.0  # along the lines; failures so far short of the others are of a region beside the lines
-    share_beside: float = 0.01  # of such failures, that may be ignored
     pilot_on_finest: int = 100  # lines, and at least two for each input
     most_rounds: int = 6
     patience: float = 8.0  # the finer levels add more variance than a good density of lines has
@@ -59,9 +57,7 @@ def along_lines(
     are_enough = found.size >= shape.dim  # or the failures' mean is mostly noise, and pilot lines must show it
     if are_enough:
         mean = denoise_mean(found.weights @ found.points, shape.dim / found.size, mean)
-    along = found.points @ unit(mean)
-    share_beside = found.weights @ (along < found.weights @ along - settings.shortfall)
-    if share_beside > settings.share_beside or any(unit(point) @ unit(mean) < settings.same_side for point in near):
+    if any(unit(point) @ unit(mean) < settings.same_side for point in near):
         raise LinesUnsuitableError("the failure regions lie on different sides")
     if not (hierarchies := _hierarchies(level, shape, settings)):
         raise LinesUnsuitableError(f"it has one input, or more than {settings.most_inputs:,}")

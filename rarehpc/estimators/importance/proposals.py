@@ -9,7 +9,6 @@ from numpy.random import Generator
 
 from rarehpc.arrays import Floats
 from rarehpc.estimators.importance.design_points import DesignPointSearch
-from rarehpc.estimators.protocol import Asking
 from rarehpc.sampling.density import Density
 from rarehpc.sampling.resampling import resample
 from rarehpc.sampling.subspace import SubspaceDensity, fit_defensively
@@ -68,9 +67,9 @@ class Proposal(ABC):
     @abstractmethod
     def fit(self) -> Density: ...
 
-    def investigate(self, point: Floats) -> Asking[None]:
-        """Take in a failing point that the density has too few samples near."""
-        yield from ()
+    def add_region(self, point: Floats) -> None:
+        """Take in a failing point that the density has too few samples near, if its form allows."""
+        return
 
     def describe(self, density: Any) -> dict[str, int]:
         return {}
@@ -94,9 +93,8 @@ class MixtureProposal(Proposal):
             search.subspace, found.points, found.weights, found.size, search.design_points, self._rng
         )
 
-    def investigate(self, point: Floats) -> Asking[None]:
-        yield from self.search.investigate(point)
-        self.conditional_samples = self.search.conditional_samples
+    def add_region(self, point: Floats) -> None:
+        self.search.add_region(point)
 
     def describe(self, density: SubspaceDensity) -> dict[str, int]:
         return {"directions": len(density.basis), "components": len(density.inside.components)}

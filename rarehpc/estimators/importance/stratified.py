@@ -142,20 +142,15 @@ class _Stratified:
         return True
 
     def _estimate_each(self) -> Asking[None]:
+        """Roughly, each with an equal share of the calls among those that need a run."""
+        settings = self._settings
         waiting = sorted((part for part in self._parts if part.run is None), key=lambda part: -part.guess)
         while True:
             while waiting:
                 part = waiting.pop(0)
-                # Later strata keep what they need at least, and half of the rest.
-                rivals = [other for other in waiting if not self._can_count(other, max(self._total, part.guess))]
-                spare = self._calls_left - self._settings.least_calls * (len(rivals) + 1)
-                calls = self._settings.least_calls + spare // (2 if rivals else 1)
-                calls = max(calls, self._calls_left // (len(rivals) + 1)) - self._settings.first_samples * len(waiting)
-                is_first = not self._total > part.mass * part.estimate.probability or part.guess > self._total / 2
-                rel_error = (
-                    self._settings.main_error * self._goal.rel_error if is_first else self._settings.first_rel_error
-                )
-                yield from self._improve(part, rel_error, min(calls, self._settings.first_calls))
+                rivals = sum(not self._can_count(other, max(self._total, part.guess)) for other in waiting)
+                calls = self._calls_left // (rivals + 1) - settings.first_samples * len(waiting)
+                yield from self._improve(part, settings.first_rel_error, min(calls, settings.first_calls))
             if not (self._needs_more(self._total) and (yield from self._visit_next())):
                 return
             waiting = self._parts[-1:]
@@ -207,11 +202,9 @@ class _Stratified:
             if (missing := self._samples_needed(part, self._total) - part.drawn) <= 0:
                 break
             yield from part.count(min(math.ceil(max(1.1 * missing, part.drawn / 4)), end - self._spent))
-        if self._spent < end and not self._can_count(part, self._total):
-            if part.run is not None or end - self._spent >= self._settings.fewest_calls:
-                yield from part.run_on(self._estimator, self._goal, rel_error, end - self._spent)
-            elif part.estimate.probability > 0:
-                yield from part.count(end - self._spent)
+        has_calls = end - self._spent >= (1 if part.run else self._settings.fewest_calls)
+        if has_calls and not self._can_count(part, self._total):
+            yield from part.run_on(self._estimator, self._goal, rel_error, end - self._spent)
 
     def _is_accurate(self) -> bool:
         return math.hypot(*(part.error for part in self._parts)) <= self._goal.rel_error * self._total
