@@ -34,7 +34,8 @@ class LineSettings:
         settings = SamplingSettings("lines", most_rounds=self.most_rounds, patience=self.patience)
         if is_coarse:
             return replace(settings, calls_for_round=round(1.5 * self.usual_calls))
-        return replace(settings, pilot=max(self.pilot_on_finest, 2 * dim))
+        # So few lines, if they chose their own number, would stop before a large term and be low. The pilot sets it.
+        return replace(settings, pilot=max(self.pilot_on_finest, 2 * dim), uneven_variance=0.0, spare_samples=1.0)
 
 
 LINES = LineSettings()
