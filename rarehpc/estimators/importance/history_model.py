@@ -43,10 +43,8 @@ class _Law:
         departures, actual = np.pad((actual - linear)[layout], at_rest), np.pad(actual[layout], at_rest)
         terms = _terms(departures[1:-1], actual[1:-1], actual[:-2])  # by term, step, response and solve
         past = sliding_window_view(terms, lags, axis=1)[..., ::-1].transpose(4, 0, 2, 1, 3)
-        past, wanted = (
-            past.reshape(lags * len(terms) * responses, -1),
-            departures[lags + 1 :].swapaxes(0, 1).reshape(responses, -1),
-        )
+        past = past.reshape(lags * len(terms) * responses, -1)
+        wanted = departures[lags + 1 :].swapaxes(0, 1).reshape(responses, -1)
         gram = past @ past.T
         gram += np.diag(settings.ridge * np.diag(gram) + 1e-300)
         coefficients = np.linalg.solve(gram, past @ wanted.T).reshape(lags, -1, responses).swapaxes(1, 2)

@@ -55,9 +55,8 @@ class LongSeries:
         (at_origin,) = yield from _components(np.zeros((1, shape.dim)), shape)
         if len(at_origin) <= SEARCH.most_regions:
             return None
-        planes = yield from TangentPlanes.measure(
-            at_origin, settings.probe * rng.standard_normal(shape.dim), shape.finest
-        )
+        probe = settings.probe * rng.standard_normal(shape.dim)
+        planes = yield from TangentPlanes.measure(at_origin, probe, shape.finest)
         context.trace.step("planes", components=len(planes.relevant))
         if len(planes.relevant) <= SEARCH.most_regions:
             return None
