@@ -138,7 +138,8 @@ class SolverProcess:
 
 def can_fork() -> bool:
     is_unsafe = any(name in sys.modules for name in (*_UNSAFE_TO_FORK, _NUMBA_THREADS))
-    return sys.platform == "linux" and hasattr(os, "fork") and not is_unsafe
+    has_pool = any("_handle_workers" in thread.name for thread in threading.enumerate())  # of multiprocessing
+    return sys.platform == "linux" and hasattr(os, "fork") and not (is_unsafe or has_pool)
 
 
 def _manner_of_death(status: int | None) -> str:

@@ -6,6 +6,7 @@ import signal
 import subprocess
 import sys
 import threading
+from multiprocessing.pool import ThreadPool
 from pathlib import Path
 
 import numpy as np
@@ -142,6 +143,16 @@ def test_with_a_store_the_restart_does_not_die_again():
     errors = rh.open_solves("a.zarr").error
     assert errors.str.contains("SIGSEGV.*singular").sum() == (errors != "").sum() > 0
     assert "has crashed" in Path("a.zarr/run/solving").read_text()
+
+
+@pytest.mark.slow
+def test_after_a_kill_a_g_that_cannot_have_a_process_goes_on_as_before():
+    with ThreadPool(1) as pool:
+        problem = rh.Problem(lambda u: np.array(pool.map(lambda point: 1 - point[0], u)), dim=1)
+        rh.estimate(problem, "mc", samples=20, seed=1, store="a.zarr")
+        Path("a.zarr/run/solving").touch()
+        assert rh.estimate(problem, "mc", samples=50, seed=1, store="a.zarr").calls == 50
+    assert not Path("a.zarr/run/solving").exists()
 
 
 @pytest.mark.slow
