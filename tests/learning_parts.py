@@ -49,6 +49,6 @@ def plane(beta, dim=2):
 def state(**changes):
     """Of a loop that has learnt its event well."""
     fields = {"goal": Goal(), "cost": 100.0, "calls": 100, "correction_cost": 20.0, "guess": 1e-5, "distance": 4.3}
-    fields |= {"expected_hits": 9.0}
+    fields |= {"coverage": 0.95}
     fields |= {"has_failures": True, "residual": 1.0, "missing_exploration": 0, "has_unexplained": False}
     return LoopState(**fields | changes)

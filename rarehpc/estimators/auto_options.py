@@ -13,6 +13,7 @@ from rarehpc.model.problem import Shape
 class AutoOptions(Goal):
     small_budget: ClassVar[int] = 20_000  # up to here, a user's solves are taken to cost more than a surrogate does
 
+    max_calls: Annotated[int, Field(ge=0)] = 2_000_000
     samples: Samples = 400
     learn: bool | None = None
     batch: Annotated[int, Field(ge=1, le=10_000)] | None = None
@@ -24,6 +25,8 @@ class AutoOptions(Goal):
     def _check(self) -> "AutoOptions":
         if self.surrogate is not None and self.learn is False:
             raise ValueError("a surrogate is of no use with learn = false. Leave out one of them.")
+        if self.max_calls == 0 and self.learn is False:
+            raise ValueError("max_calls = 0 answers from a surrogate, so it needs learning. Leave out learn = false.")
         return self
 
     def learns(self, shape: Shape) -> bool:

@@ -19,6 +19,11 @@ def status_warning(status: str, method: Method, shape: Shape, is_explained: bool
     match status:
         case "budget":
             return _out_of_calls(method, shape)
+        case "unchecked":
+            return (
+                "No solve has checked this answer: it is what earlier solves predict, and its interval is only a "
+                "guide. Raise max_calls to check it."
+            )
         case "unconverged":
             return "max_iterations ran out before the method converged, so do not rely on the estimate. Raise it."
         case "no-failure" if isinstance(options, Question):

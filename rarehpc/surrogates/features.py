@@ -73,6 +73,13 @@ class Features:
         sizes = [block.shape[1] for block in self._blocks(np.zeros((1, self.dim)))]
         self.groups = np.repeat(np.arange(len(sizes)), sizes)
         self.group_count = len(sizes)
+        # Of each trend, the one variable that it stands for; -1 where it has none, or several.
+        self.variables = np.concatenate(
+            [
+                np.arange(size) if size == self.dim and 0 < group < 6 else np.full(size, -1)
+                for group, size in enumerate(sizes)
+            ]
+        )
         self._norms = np.sqrt(sizes)[self.groups]
 
     def __call__(self, points: Floats) -> FeatureRows:

@@ -14,6 +14,7 @@ from rarehpc.model.problem import Shape
 from rarehpc.surrogates.features import Features
 from rarehpc.surrogates.input_table import SomeInputs
 from rarehpc.surrogates.model import Data, Model, Prediction, Regressor
+from rarehpc.surrogates.regression import typical_sizes
 
 
 @dataclass(frozen=True)
@@ -58,13 +59,14 @@ class OutputRegressor:
         outputs = {name: _shortened(values, self.settings) for name, values in data.outputs.items()}
         if not self._stand_for_limits(outputs, data):
             return self._regressor(data, None if isinstance(previous, OutputModel) else previous)
-        nearest = np.argsort(np.abs(data.values - data.centre).min(axis=1))[: self.settings.nearest]
+        distances = np.abs(data.values - data.centre)
+        nearest = np.argsort((distances / typical_sizes(distances)).min(axis=1))[: self.settings.nearest]
         layout, variables = _Layout(outputs, nearest), self.of_solver.variables
         directions = data.features.directions[:, variables]
         features = self._features.along(directions[directions.any(axis=1)])
         inner = Data(features, data.points[:, variables], layout.table, alike=tuple(layout.columns.values()))
         model = self._regressor(inner, previous.of_outputs if isinstance(previous, OutputModel) else None)
-        return OutputModel(self, model, layout, data.points)
+        return OutputModel(self, model, layout, data)
 
     def _stand_for_limits(self, outputs: Outputs, data: Data) -> bool:
         has_values = len(outputs) == len(self.limits.outputs) and all(
@@ -84,11 +86,12 @@ class OutputRegressor:
 class OutputModel(Model):
     """Its columns are the limits. A limit's deviation is the distance from its zero, over that in the outputs' own."""
 
-    def __init__(self, regressor: OutputRegressor, of_outputs: Model, layout: _Layout, points: Floats) -> None:
-        self._regressor, self.of_outputs, self._layout, self._points = regressor, of_outputs, layout, points
+    def __init__(self, regressor: OutputRegressor, of_outputs: Model, layout: _Layout, data: Data) -> None:
+        self._regressor, self.of_outputs, self._layout, self._points = regressor, of_outputs, layout, data.points
+        self._units = typical_sizes(data.values - np.median(data.values, axis=0))  # so that no limit hides another
         means = of_outputs.left_out().means
         noises = Prediction(means, np.broadcast_to(of_outputs.noises, means.shape))
-        self.noises = np.median(self._of_limits(points, noises).deviations, axis=0)
+        self.noises = np.median(self._of_limits(data.points, noises).deviations, axis=0)
 
     def predict(self, points: Floats) -> Prediction:
         return self._of_limits(points, self.of_outputs.predict(points[:, self._regressor.of_solver.variables]))
@@ -108,6 +111,12 @@ class OutputModel(Model):
                 deciding[rows] = used[0][elements[number][rows].argmin(axis=1) if is_elementwise else 0]
         return self.of_outputs.correlations(own, deciding)
 
+    def warped(self, values: Floats) -> Floats:
+        return values / self._units
+
+    def unwarped(self, warped: Floats) -> Floats:
+        return warped * self._units
+
     def _of_limits(self, points: Floats, predicted: Prediction) -> Prediction:
         limits, x, step = self._regressor.limits, self._regressor.of_limits.rows(points), self._regressor.settings.step
         middle = self._outputs(predicted.means)
@@ -120,7 +129,7 @@ class OutputModel(Model):
                 towards_zero = np.nan_to_num(np.where(own > 0, own - moved, moved - own), nan=0, posinf=0, neginf=0)
                 variance += (np.clip(towards_zero.max(axis=0), 0, 1e100) / step) ** 2
         means, deviations = zip(*map(_least, elements, variances), strict=True)
-        return Prediction(np.column_stack(means), np.column_stack(deviations))
+        return Prediction(np.column_stack(means) / self._units, np.column_stack(deviations) / self._units)
 
     def _outputs(self, warped: Floats) -> Outputs:
         return self._layout.outputs(self.of_outputs.unwarped(warped))

@@ -77,7 +77,7 @@ class GaussianRegressor:
     def __call__(self, data: Data, previous: Model | None = None) -> Regression:
         values, count = data.values - data.centre, data.values.shape[1]
         before = previous if isinstance(previous, Regression) and len(previous.units) == count else None
-        units = before.units if before else _typical_sizes(values)  # once, since later solves crowd around zero
+        units = before.units if before else typical_sizes(values)  # once, since later solves crowd around zero
         # An infinite value says only its sign, so it counts as a typical one. Squares must not overflow.
         values = np.where(np.isfinite(values), values, np.sign(values) * units)
         values = np.clip(values / units, -1e30, 1e30) * units
@@ -116,6 +116,6 @@ def most_for_tuning(dim: int) -> int:
     return int(np.clip(3 * dim, 300, 1200))
 
 
-def _typical_sizes(values: Floats) -> Floats:
+def typical_sizes(values: Floats) -> Floats:
     sizes = np.where(np.isfinite(values), np.abs(values), 0)
     return np.array([np.median(column[column > 0]) if column.any() else 1.0 for column in sizes.T])

@@ -59,6 +59,18 @@ class FittedSurrogate:
         means = np.vstack([self.first.predict(block).means for block in self._blocks(points)])
         return combined(self.shape, self.first.unwarped(means))
 
+    def main_directions(self, training: TrainingSet, count: int = 20, step: float = 0.3) -> Floats:
+        """In which its g changes at the latest solves that it chose, the strongest first."""
+        points = training.points[np.argsort(~training.is_exploration, kind="stable")[-count:]]
+        axes = step * np.eye(points.shape[1])
+
+        def g(points: Floats) -> Floats:
+            return combined(self.shape, self.first.predict(points).means)
+
+        slopes = np.array([g(point + axes) - g(point - axes) for point in points])
+        slopes /= np.maximum(np.linalg.norm(slopes, axis=1, keepdims=True), 1e-300)
+        return np.linalg.svd(slopes, full_matrices=False)[2]
+
     def tested(self, training: TrainingSet, rows: Indices) -> tuple["FittedSurrogate", float]:
         """Calibrated on new solves; and their largest standardised residual, as a root mean square of one model."""
         calibrations, largest = list(self.calibrations), 1.0
@@ -91,13 +103,17 @@ class Surrogate:
     features: Features
     regressor: Regressor
     classifier: Regressor | None = None
+    directions: int = 2  # of the fit before, that stand in for gradients
     fewest_finite: int = 5  # values that a fit needs; with fewer, it takes the infinite ones too
 
     def fit(
         self, training: TrainingSet, centre: float = 0.0, previous: FittedSurrogate | None = None
     ) -> FittedSurrogate:
         """Failure is decided near g = `centre`. The `previous` fit hands on its calibration and its warm start."""
-        features = self.features.along(training.gradients)
+        gradients = training.gradients
+        if previous and not len(gradients) and training.shape.dim > self.directions > 0:
+            gradients = previous.main_directions(training)[: self.directions]
+        features = self.features.along(gradients)
         before = previous or FittedSurrogate(training.shape, self.levels, [Calibration()] * len(self.levels))
         fitted = self._fit_first(training, features, centre, before)
         models = [fitted.first]
@@ -145,5 +161,5 @@ def _most_telling(training: TrainingSet, is_usable: np.ndarray) -> Indices:
     """Some of the design, then the latest. The cost of a fit grows with the cube of its solves."""
     dim = training.shape.dim
     rows = np.setdiff1d(np.flatnonzero(is_usable), list(training.aside)).astype(int)[::-1]
-    design = rows[training.spreads[rows] > 0][: most_for_tuning(dim) // 3]
+    design = rows[training.is_exploration[rows]][: most_for_tuning(dim) // 3]
     return rows[np.argsort(~np.isin(rows, design), kind="stable")][: int(np.clip(5 * dim, 600, 1500))]

@@ -15,7 +15,7 @@ class TrainingSet:
     def __init__(self, shape: Shape) -> None:
         self.shape = shape
         self.points = np.empty((0, shape.dim))
-        self.spreads = np.empty(0)  # of the normal that a point of the design or the exploration came from; else 0
+        self.is_exploration = np.empty(0, bool)  # or of the initial design: the surrogate has not chosen it
         self.components = [np.empty((0, 1)) for _ in shape.dims]
         self._outputs: list[dict[int, Outputs]] = [{} for _ in shape.dims]  # by row, since some are long
         self.gradients = np.empty((0, shape.dim))  # of length one
@@ -23,10 +23,15 @@ class TrainingSet:
         self.known = 0  # solves of the finest level that were made elsewhere
         self.cost, self.calls = 0.0, 0  # of the others
 
-    def add(self, points: Floats, spreads: Floats | float = 0.0) -> Indices:
+    @property
+    def has_kept_outputs(self) -> bool:
+        """Whether it began with a solver's outputs, as a changed question does."""
+        return bool(self.known and self.shape.limits and self.shape.limits.outputs)
+
+    def add(self, points: Floats, is_exploration: bool = False) -> Indices:
         rows = np.arange(len(points)) + len(self.points)
         self.points = np.vstack([self.points, points])
-        self.spreads = np.append(self.spreads, np.broadcast_to(spreads, len(points)))
+        self.is_exploration = np.append(self.is_exploration, np.full(len(points), is_exploration))
         self.components = [np.vstack([old, np.full((len(points), old.shape[1]), np.nan)]) for old in self.components]
         return rows
 

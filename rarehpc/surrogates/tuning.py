@@ -125,7 +125,10 @@ class Tuning:
         *trends, rest, noise, remote_noise = np.exp(theta[self._variances])
         relevances = np.exp(theta[self._relevances])
         ridges = self._usual_relevance * theta[self._ridges].reshape(-1, self._priors.ridges)
-        return Kernel(np.array(trends)[self._features.groups], rest, relevances, ridges, noise, remote_noise)
+        # A variable that matters little to the rest is taken to matter little to the trends.
+        own = theta[self._relevances][: self._features.dim]
+        shares = np.append(np.exp(2 * (own - own.mean())), 1.0)[self._features.variables]
+        return Kernel(np.array(trends)[self._features.groups] * shares, rest, relevances, ridges, noise, remote_noise)
 
     def warp(self, theta: Floats) -> Warp:
         if not self._is_warped:
@@ -148,6 +151,9 @@ class Tuning:
         ]
         by_scaled = _by_places(fit.by_distance, scaled)
         gradient[self._relevances] = np.sum(scaled * by_scaled, axis=0)[: -self._priors.ridges]
+        variables = self._features.variables
+        by_share = np.bincount(variables + 1, by_trend * kernel.trend_variances, self._features.dim + 1)[1:]
+        gradient[self._relevances][: len(by_share)] += 2 * (by_share - by_share.mean())
         gradient[self._ridges] = (
             self._usual_relevance * (points.places.T @ by_scaled[:, -self._priors.ridges :]).ravel()
         )

@@ -23,16 +23,16 @@ def frame(a, b, size):
 
 def learnt(limits, solver=frame, count=40, **more):
     problem = rh.Problem(rh.Solver(solver), inputs=INPUTS, limits=limits, **more)
-    training = TrainingSet(shape := shape_of(problem))
+    training = TrainingSet(shape_of(problem))
     solved_by(problem, solve(training, training.add(1.5 * np.random.default_rng(0).standard_normal((count, 3))), 0))
-    model = learning_parts(shape, [0], AutoOptions(), may_classify=False).surrogate.fit(training).first
+    model = learning_parts(training, [0], AutoOptions(), may_classify=False).surrogate.fit(training).first
     return model, model.predict(FRESH), evaluate_components(problem, FRESH)
 
 
 def test_kinks_and_inputs_of_the_limits_need_no_learning():
     model, predicted, actual = learnt({"strength": "abs(shear - load) - floor(load)", "sway": "2 - max(drift)"})
     assert model.of_outputs.features.dim == 2
-    np.testing.assert_allclose(predicted.means, actual, atol=0.01)
+    np.testing.assert_allclose(model.unwarped(predicted.means), actual, atol=0.01)
 
 
 @pytest.mark.parametrize("limit", ["2 - max(abs(history))", "1 - (drift[1] - drift[0])", "4 - sum(drift)"])
@@ -42,8 +42,8 @@ def test_a_limits_deviation_follows_from_those_of_its_outputs(limit):
 
     model, predicted, actual = learnt({"only": limit}, rough, count=60)
     assert isinstance(model, OutputModel)
-    assert np.std(predicted.means - actual) < 0.2  # the roughness alone leaves up to 0.1
-    assert np.mean(np.abs(predicted.means - actual) > 4 * predicted.deviations) < 0.05
+    assert np.std(model.unwarped(predicted.means) - actual) < 0.2  # the roughness alone leaves up to 0.1
+    assert np.mean(np.abs(predicted.means - model.warped(actual)) > 4 * predicted.deviations) < 0.05
 
 
 def test_a_limit_that_needs_all_of_a_long_output_is_learnt_directly():

@@ -22,13 +22,18 @@ class UncertaintyReduction:
     computer experiments for the estimation of a probability of failure".
     """
 
-    widened: float = 1.5  # times the claimed deviation, so that the surrogate is also tested where it feels sure
+    widened: float = 1.0  # times the deviation, so that the surrogate is also tested where it feels sure
+    as_claimed: float = 0.2  # the share of the points for its doubts among safe points, however much those carry
     shortlist: int = 300  # whose correlations are computed
     most_greedy: int = 200  # in a larger batch, the points are too many to say much about each other
 
     def __call__(self, candidates: Candidates, count: int, correlations: Correlations, rng: Generator) -> Floats:
         margins = candidates.margins[:, 0]
         at_risk = candidates.ratios * ndtr(-np.abs(margins) / self.widened)
+        claimed = candidates.ratios * ndtr(-np.abs(candidates.claimed[:, 0]) / self.widened)
+        at_risk = (1 - self.as_claimed) * at_risk + self.as_claimed * at_risk.sum() * claimed / max(
+            claimed.sum(), 1e-300
+        )
         # Where hardly a sign is uncertain, the nearest to it are the best test.
         at_risk += 1e-3 * max(at_risk.mean(), 1e-6 * candidates.probability(2), 1e-200) / (1 + margins**2)
         at_risk = np.maximum(at_risk, 1e-300)

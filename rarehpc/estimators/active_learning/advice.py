@@ -17,8 +17,8 @@ SHRUNK = (
 
 @dataclass(frozen=True)
 class Advice:
-    fewest_hits: float = 2.0  # of exploration points in a hidden region; with fewer, a run warns
-    trusted_calls: int = 150  # which bring enough of those
+    least_coverage: float = 0.55  # of hidden regions; with less, a run warns
+    trusted_calls: int = 150  # which bring enough of that
     room_without: float = 4.5  # times the usual cost without learning; a rough g or a hidden region takes so much
 
     def doubts(self, events: Sequence[TrackedEvent], now: LoopState, schedule: Schedule) -> list[str]:
@@ -34,7 +34,7 @@ class Advice:
                 "why. There may be another region, so the probability may be far higher. With "
                 f"max_calls={calls}, auto follows it up, if need be without learning."
             )
-        if now.expected_hits < self.fewest_hits or any(one.solves < EVENTS.fewest_solves for one in pooled):
+        if now.coverage < self.least_coverage or any(one.solves < EVENTS.fewest_solves for one in pooled):
             for_checks = EVENTS.fewest_solves * len(events) / schedule.settings.correction_share
             calls = max(self.trusted_calls, for_checks, 2 * schedule.budget.goal.max_calls)
             doubts.append(

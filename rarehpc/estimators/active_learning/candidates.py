@@ -4,10 +4,11 @@ Dubourg, Sudret and Deheeger, "Metamodel-based importance sampling for structura
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.random import Generator
-from scipy.special import ndtr
+from scipy.special import ndtr, ndtri
 
 from rarehpc.arrays import Floats
 from rarehpc.estimators.active_learning.events import PredictedEvent
@@ -22,11 +23,13 @@ from rarehpc.sampling.subspace import WHOLE_SPACE, prior
 
 @dataclass(frozen=True)
 class DensitySettings:
+    largest_error: float = 0.3  # of the surrogate, in beta, that solves and samples are aimed at
     lowered: float = 2.0  # deviations, so that a region that may fail is found too
     widened: float = 1.5  # the density covers the failures of a surrogate with so many times the deviation
     common: float = 0.2  # a probability for which the inputs' own distribution is as good as any
     subset_samples: int = 300
     subset_share: float = 0.2  # short steps, so that few regions are lost
+    most_searches: int = 3  # in a row, each with the surrogate lowered by less
     most_updates: int = 3  # between two searches
     candidates: int = 2000
     most_refits: int = 4  # before an estimate; with few inputs, one is enough
@@ -38,11 +41,11 @@ DENSITY = DensitySettings()
 
 @dataclass(frozen=True)
 class Candidates:
-    """Independent samples of a density, with the prior over that density, and the surrogate's margins by phase."""
+    """Independent samples of a density, with the prior over that density, and the margins that the surrogate claims."""
 
     points: Floats
     ratios: Floats
-    margins: Floats
+    claimed: Floats  # a column for each phase
 
     @classmethod
     def draw(cls, density: Density, count: int, predicted: PredictedEvent, rng: Generator) -> "Candidates":
@@ -51,6 +54,25 @@ class Candidates:
 
     def __len__(self) -> int:
         return len(self.points)
+
+    @cached_property
+    def margins(self) -> Floats:
+        """As claimed, but on the safe side no less than a surrogate with the `largest_error` would have.
+
+        Safe points carry up to a million times the probability of failure. With a claim of three deviations there,
+        they would draw all solves away from failure, and the surrogate would never get better.
+        """
+        claimed = self.claimed[:, 0]
+        order = np.argsort(claimed, kind="stable")
+        betas = np.empty(len(claimed))  # of all the points with at most this margin
+        betas[order] = -ndtri(np.clip(np.cumsum(self.ratios[order]) / len(claimed), 1e-300, 0.999))
+        boundary = order[max(int(np.sum(claimed <= 0)) - 1, 0)]
+        least = max(claimed[boundary], 0) + (betas[boundary] - betas) / DENSITY.largest_error
+        return np.where(self.claimed > 0, np.maximum(self.claimed, least[:, None]), self.claimed)
+
+    def claimed_at(self, margin: float) -> float:
+        """What the surrogate claims where the points have this margin."""
+        return float(self.claimed[self.margins[:, 0] > margin, 0].min(initial=margin))
 
     @property
     def controls(self) -> Floats:
@@ -74,6 +96,7 @@ class ImportanceDensity:
         self.proposal: Proposal | None = None
         self._searched = 0.0  # the probability at the last search
         self._updates = 0  # since then
+        self._lowered = settings.lowered  # in claimed deviations
 
     def update(self, predicted: PredictedEvent, failures: Floats) -> Candidates:
         if self.proposal is not None and self._updates < self._settings.most_updates:
@@ -85,10 +108,13 @@ class ImportanceDensity:
 
     def search(self, predicted: PredictedEvent, failures: Floats) -> Candidates:
         self._updates = 0
-        self.proposal = self._new_proposal(predicted, failures)
-        if self.proposal is not None:
-            self._refit(predicted, self._settings.candidates)
-        candidates = self._refit(predicted, self._settings.candidates)
+        for _ in range(self._settings.most_searches):
+            self.proposal, lowered = self._new_proposal(predicted, failures), self._lowered
+            if self.proposal is not None:
+                self._refit(predicted, self._settings.candidates)
+            candidates = self._refit(predicted, self._settings.candidates)
+            if self._lowered > lowered / 2:
+                break
         self._searched = candidates.probability(self._settings.lowered)
         return candidates
 
@@ -108,7 +134,7 @@ class ImportanceDensity:
         """None if the surrogate fails nowhere, or so often that the prior is as good as any density."""
 
         def lowered(points: Floats) -> Floats:
-            return predicted.lowered(points, self._settings.lowered)
+            return predicted.lowered(points, self._lowered)
 
         shape, rng = Shape((self._dim,), (1.0,), (False,)), self._rng
         options = SubsetOptions(samples=self._settings.subset_samples, p0=self._settings.subset_share)
@@ -122,6 +148,7 @@ class ImportanceDensity:
     def _refit(self, predicted: PredictedEvent, count: int) -> Candidates:
         self.density = prior(self._dim) if self.proposal is None else self.proposal.fit()
         drawn = Candidates.draw(self.density, count, predicted, self._rng)
+        self._lowered = drawn.claimed_at(self._settings.lowered)
         if self.proposal is not None:
             self.proposal.remember(drawn.points, drawn.ratios * ndtr(-drawn.margins[:, 0] / self._settings.widened))
         return drawn

@@ -17,6 +17,8 @@ class InclusionSettings:
     spot_checks: float = 0.25  # the share of the solves that go where the surrogate is sure
     heaviest: float = 3.0  # spot checks treat a candidate as at most this many typical failures
     unseen: float = 0.3  # the error, in shares of one solve, that may remain though no sign was wrong
+    largest_correction: float = 0.5  # of P; a larger one that has not happened adds only its mean to the error
+    least_widening: float = 0.6  # of the deviations, however small the errors of one round of solves were
     sure_margin: float = 4.0  # a wrong sign with a larger one contradicts the surrogate,
     harmless: float = 0.03  # unless its correction is at most this share of P
     kept_failures: int = 2000
@@ -69,6 +71,8 @@ class Correction:
 
     probability: float
     variance: float
+    expected_variance: float  # as the surrogate has it, which hardly depends on how the signs came out
+    largest_correction: float  # upwards
     guess: float  # the surrogate's own
     solves: int  # on the finest level
     wrong_signs: int
@@ -92,6 +96,10 @@ class CorrectedTerms(TwoPhaseSample):
         self._wrong_signs = 0
         self._was_sure_and_wrong = False
 
+    @property
+    def guess(self) -> float:
+        return self._allocation.probability
+
     def priorities(self) -> Floats:
         """For the next phase. They sum to one."""
         priorities = self._allocation.priorities(self._weights[self.rows], self.margins, 1 / self.inclusion)
@@ -110,14 +118,15 @@ class CorrectedTerms(TwoPhaseSample):
         self.update(self._weights[self.rows] * ndtr(-margins))
         self.margins = margins
 
-    def conclude(self, solves: int, widenings: list[float], is_contradicted: bool) -> Correction:
-        """`widenings` are the factors by which these solves have raised each phase's deviations."""
+    def conclude(self, solves: int, widenings: list[float], is_contradicted: bool, whole: float = 0.0) -> Correction:
+        """`widenings` are the sizes of each phase's errors at these solves, in deviations.
+
+        A mode has the probability of the `whole` system, since a region that the solves have missed may be its own.
+        """
         allocation, candidates, count = self._allocation, self._candidates, len(self._candidates)
-        # The larger of what the terms show, and of what the surrogate expects now that it has been tested.
-        expected = allocation.sampling_variance
-        for (weights, margins, factors), widening in zip(self._phases, widenings, strict=True):
-            expected += float(allocation.risks(weights, margins / max(widening, 1)) @ factors) / count
-        variance = max(float(np.var(self.terms)), expected) / count + (allocation.settings.unseen / solves) ** 2
+        unseen = (allocation.settings.unseen / solves * max(whole, allocation.probability)) ** 2
+        expected = self._expected_variance(widenings) / count * allocation.probability**2
+        shown = float(np.var(self.terms)) / count * allocation.probability**2
 
         guess, most = allocation.guess or allocation.probability, allocation.settings.kept_failures
         corrections = (self.terms - candidates.controls / allocation.probability) * allocation.probability / count
@@ -129,7 +138,9 @@ class CorrectedTerms(TwoPhaseSample):
             probability, terms = guess, Terms.sum_of([(guess / allocation.probability, terms)])
         return Correction(
             probability=probability,
-            variance=variance * allocation.probability**2,
+            variance=max(shown, expected) + unseen,
+            expected_variance=expected + unseen,
+            largest_correction=float(corrections.max()),
             guess=guess,
             solves=solves,
             wrong_signs=self._wrong_signs,
@@ -140,6 +151,15 @@ class CorrectedTerms(TwoPhaseSample):
             checks=Terms(candidates.points[self.rows], candidates.ratios[self.rows] / self.inclusion / count),
             failed=self.margins <= 0,
         )
+
+    def _expected_variance(self, widenings: list[float]) -> float:
+        """Of one term."""
+        allocation, count, variance = self._allocation, len(self._candidates), self._allocation.sampling_variance
+        for (weights, margins, factors), widening in zip(self._phases, widenings, strict=True):
+            factors = np.minimum(factors, allocation.settings.largest_correction * count / np.maximum(weights, 1e-100))
+            risks = allocation.risks(weights, margins / max(widening, allocation.settings.least_widening))
+            variance += float(risks @ factors) / count
+        return variance
 
 
 def thinned(points: Floats, weights: Floats, most: int) -> Terms:

@@ -30,8 +30,8 @@ class _Group:
     """Events with the same candidates. Each `wishes` so many solves, and `demand` is what gives them that at once."""
 
     def __init__(self, wishes: dict[TrackedEvent, float], size: int, knowledge: Knowledge, context: Context) -> None:
-        self.wishes = wishes
-        events, density = [tracked.event for tracked in wishes], density_of(list(wishes))
+        self.wishes, self.events = wishes, [*wishes, *(mode for tracked in wishes for mode in tracked.modes)]
+        events, density = [tracked.event for tracked in self.events], density_of(list(wishes))
         points = density.sample(size, context.rng)
         ratios, margins = np.exp(log_likelihood_ratio(density, points)), margins_of(events, knowledge.surrogate, points)
         self.terms = [CorrectedTerms(Candidates(points, ratios, own)) for own in margins]
@@ -43,11 +43,18 @@ class _Group:
     def pick(self, count: int, context: Context) -> tuple[Indices, Floats]:
         """Of the candidates that are still included; and the probability that each had."""
         probabilities = capped(self._priorities().max(axis=0), count)
-        return systematic_sample(probabilities, self.terms[len(self.terms) // 2].margins, context.rng), probabilities
+        return systematic_sample(probabilities, self.terms[len(self.wishes) // 2].margins, context.rng), probabilities
+
+    def conclude(self, widenings: list[float], is_contradicted: bool) -> None:
+        for tracked, terms in zip(self.events, self.terms, strict=True):
+            share = min(self.wishes.get(tracked, self.demand) / self.demand, 1)
+            whole = 0.0 if tracked in self.wishes else self.terms[0].guess
+            correction = terms.conclude(max(math.ceil(share * len(self.rows)), 1), widenings, is_contradicted, whole)
+            tracked.pooled, tracked.reported = PooledEstimate.of(tracked.pooled, correction), None
 
     def _priorities(self) -> Floats:
         return np.array(
-            [wish * terms.priorities() for wish, terms in zip(self.wishes.values(), self.terms, strict=True)]
+            [wish * terms.priorities() for wish, terms in zip(self.wishes.values(), self.terms, strict=False)]
         )
 
 
@@ -75,11 +82,8 @@ class TwoPhaseCorrection:
         tested, residual = knowledge.tested(rows, context.trace)
         pairs = zip(tested.surrogate.calibrations, knowledge.surrogate.calibrations, strict=True)
         widenings = [new.factor / old.factor for new, old in pairs]
-        is_contradicted = residual > self.contradiction
         for group in sizes:
-            for (event, wish), terms in zip(group.wishes.items(), group.terms, strict=True):
-                solves = math.ceil(len(group.rows) * min(wish / group.demand, 1))
-                event.pooled = PooledEstimate.of(event.pooled, terms.conclude(solves, widenings, is_contradicted))
+            group.conclude(widenings, is_contradicted=residual > self.contradiction)
         pooled = [event.pooled for group in sizes for event in group.wishes if event.pooled]
         _record(sum(counts), pooled, context)
         return tested, any(one.last.is_contradicted for one in pooled)
@@ -129,10 +133,14 @@ def _solve_phases(sizes: dict[_Group, list[int]], knowledge: Knowledge, context:
         for group, (picked, _) in picks.items():
             group.rows = training.add(group.points[picked]) if phase == 1 else group.rows[picked]
         solved.append(np.concatenate([group.rows for group in sizes]))
-        yield from solve(training, solved[-1], level, is_tolerant=False)
-        for group, pick in picks.items():
-            for tracked, terms in zip(group.wishes, group.terms, strict=True):
-                terms.observe(*pick, _margins_after(phase, tracked.event, group.rows, knowledge))
+        yield from solve(training, solved[-1], level, is_tolerant=training.shape.skips_missing)
+        for group, (picked, probabilities) in picks.items():
+            # Solves without a value are left out, and the others stand for them too.
+            has_value = training.has(level)[group.rows]
+            group.rows, response_rate = group.rows[has_value], max(has_value.sum(), 1) / max(len(has_value), 1)
+            for tracked, terms in zip(group.events, group.terms, strict=True):
+                margins = _margins_after(phase, tracked.event, group.rows, knowledge)
+                terms.observe(picked[has_value], response_rate * probabilities, margins)
     return solved[0]
 
 

@@ -25,6 +25,7 @@ class EventSettings:
     negligible: float = 1e-20  # an event that even a lowered surrogate makes so rare is out of reach
     solves_share: float = 0.85  # of the CoV; the rest is for the candidates' own error, and for deviations that grow
     fewest_solves: int = 15  # an event's correction with fewer is too weak a check
+    unchecked_candidates: int = 20_000
     most_guides: int = 7  # events with an importance density of their own
     overlap: float = 0.7  # about what thresholds need together, of the solves that they would one by one
 
@@ -49,6 +50,10 @@ class Knowledge:
     def failures(self, event: Event) -> Floats:
         return self.training.points[event.shown_by(self.training, self.surrogate.levels[0]), : event.dim]
 
+    def shows(self, event: Event) -> bool:
+        """Whether a solve has failed. Kept outputs show no failure by themselves where the limits have other inputs."""
+        return self.training.has_kept_outputs or bool(len(self.failures(event)))
+
     def tested(self, rows: Indices, trace: Trace) -> tuple["Knowledge", float]:
         """With the surrogate calibrated on new solves; and their standardised residual. The trace gets the pairs."""
         training, level = self.training, self.surrogate.levels[0]
@@ -60,12 +65,16 @@ class Knowledge:
 
 
 class TrackedEvent:
-    """One with `guides` has no importance density of its own, and borrows theirs."""
+    """One with `guides` has no importance density of its own, and borrows theirs.
+
+    Its `modes` are corrected with the same solves, but ask for none.
+    """
 
     def __init__(self, event: Event, rng: Generator, settings: EventSettings = EVENTS) -> None:
         self.event, self._rng, self._settings = event, rng, settings
         self.importance = ImportanceDensity(event.dim, rng)
         self.guides: Sequence[TrackedEvent] = ()
+        self.modes: Sequence[TrackedEvent] = ()
         self.candidates = Candidates(np.empty((0, event.dim)), np.zeros(1), np.ones((1, 1)))
         self.pooled: PooledEstimate | None = None
         self.reported: Estimate | None = None  # in place of that, until the next update
@@ -83,12 +92,15 @@ class TrackedEvent:
         return self.reported or (self.pooled.estimate() if self.pooled else unchecked(self.candidates))
 
     def update(self, knowledge: Knowledge, is_thorough: bool) -> None:
-        predicted, self.reported = knowledge.predicted(self.event), None
+        self.reported = None
         if self.guides:
-            self.candidates = Candidates.draw(density_of([self]), DENSITY.candidates, predicted, self._rng)
+            self.draw(knowledge, DENSITY.candidates)
         else:
             follow = self.importance.search if is_thorough else self.importance.update
-            self.candidates = follow(predicted, knowledge.failures(self.event))
+            self.candidates = follow(knowledge.predicted(self.event), knowledge.failures(self.event))
+
+    def draw(self, knowledge: Knowledge, count: int) -> None:
+        self.candidates = Candidates.draw(density_of([self]), count, knowledge.predicted(self.event), self._rng)
 
     def solves_wanted(self, rel_error: float, costs: list[float]) -> Floats:
         """On each level, by one more correction that reaches `rel_error` together with the earlier ones."""
@@ -132,19 +144,25 @@ class EventSet(ABC):
     def answer(self) -> Estimate:
         """As it stands."""
 
-    def conclude(self, is_accurate: bool) -> Estimate:
+    def conclude(self, knowledge: Knowledge, is_accurate: bool) -> Estimate:
         return self.answer()
+
+    def predict(self, knowledge: Knowledge) -> None:
+        """Before an answer that no solve is to check: each event gets candidates enough for the surrogate's word."""
+        for tracked in self.events:
+            tracked.update(knowledge, is_thorough=False)
+            tracked.draw(knowledge, EVENTS.unchecked_candidates)
 
     def has_failures(self, knowledge: Knowledge) -> bool:
         """Whether the solves and the surrogate both show the focus."""
-        return bool(len(knowledge.failures(self.focus.event))) and self.focus.is_in_reach
+        return knowledge.shows(self.focus.event) and self.focus.is_in_reach
 
     def correction_cost(self, wishes: dict[TrackedEvent, float]) -> float:
         return max(wishes[self.focus], EVENTS.fewest_solves)
 
 
 class FixedEvents(EventSet):
-    """Given in order, so that neighbours are alike. A plain estimate has one, and it is the answer."""
+    """Given in order, so that neighbours are alike."""
 
     def __init__(self, events: Sequence[Event], rng: Generator, settings: EventSettings = EVENTS) -> None:
         self.events, self._settings = [TrackedEvent(event, rng, settings) for event in events], settings
@@ -171,7 +189,7 @@ class FixedEvents(EventSet):
         return max(self._settings.overlap * sum(costs), *costs)
 
     def to_correct(self, knowledge: Knowledge, rel_error: float, spends_all: bool) -> list[TrackedEvent]:
-        if not any(guide.is_in_reach and len(knowledge.failures(guide.event)) for guide in self._guides):
+        if not any(guide.is_in_reach and knowledge.shows(guide.event) for guide in self._guides):
             return []
         for event in self.events:
             if event.guides:

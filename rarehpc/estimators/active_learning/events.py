@@ -20,6 +20,7 @@ class Event:
     shape: Shape  # of the whole model
     threshold: float = 0.0
     design: tuple[float, ...] = ()
+    mode: int | None = None  # the one component that counts, in place of the system
     nearby: float = 0.25  # a solve at a design so near is taken as a sign for this one too
 
     @property
@@ -30,8 +31,11 @@ class Event:
         """Points of the random variables, as the whole model takes them."""
         return np.hstack([points, np.tile(self.design, (len(points), 1))]) if self.design else points
 
+    def g(self, components: Floats) -> Floats:
+        return combined(self.shape, components) if self.mode is None else components[:, self.mode]
+
     def occurs(self, components: Floats) -> np.ndarray:
-        return combined(self.shape, components) <= self.threshold
+        return self.g(components) <= self.threshold
 
     def shown_by(self, training: TrainingSet, level: int) -> np.ndarray:
         """Which of the solves show it, or nearly it."""
@@ -51,7 +55,7 @@ class PredictedEvent:
     surrogate: FittedSurrogate
 
     def margin(self, prediction: Prediction) -> Floats:
-        return combined(self.event.shape, self._excess(prediction) / prediction.deviations)
+        return self.event.g(self._excess(prediction) / prediction.deviations)
 
     def margins(self, points: Floats) -> Floats:
         """A column for each phase."""
@@ -60,7 +64,7 @@ class PredictedEvent:
     def lowered(self, points: Floats, deviations: float) -> Floats:
         """The prediction, on the surrogate's own scale and lowered by so many deviations. It fails at zero."""
         blocks = (phases[0] for phases in self.surrogate.predict(self.event.lifted(points)))
-        lowered = [combined(self.event.shape, self._excess(one) - deviations * one.deviations) for one in blocks]
+        lowered = [self.event.g(self._excess(one) - deviations * one.deviations) for one in blocks]
         return np.concatenate([np.empty(0), *lowered])
 
     def failure_probabilities(self, points: Floats) -> Floats:

@@ -9,18 +9,19 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rarehpc.arrays import Indices
+from rarehpc.arrays import Floats, Indices
 from rarehpc.estimators.active_learning.acquisition import Acquisition
 from rarehpc.estimators.active_learning.advice import SHRUNK, Advice
 from rarehpc.estimators.active_learning.correction import TwoPhaseCorrection
 from rarehpc.estimators.active_learning.event_sets import EventSet, Knowledge, TrackedEvent
-from rarehpc.estimators.active_learning.exploration import Exploration, expected_hits
+from rarehpc.estimators.active_learning.exploration import Exploration
 from rarehpc.estimators.active_learning.schedule import LoopState, Schedule
 from rarehpc.estimators.active_learning.solving import differentiate, solve
 from rarehpc.estimators.active_learning.stopping import Decision, StoppingRule
 from rarehpc.estimators.active_learning.unexplained_failures import UnexplainedFailures
 from rarehpc.estimators.budget import Budget, Context
 from rarehpc.estimators.protocol import Asking, Estimate, Request
+from rarehpc.estimators.result import UNCHECKED
 from rarehpc.estimators.uncertainty import binomial, with_failures
 from rarehpc.sampling.subspace import WHOLE_SPACE
 from rarehpc.surrogates.surrogate import Surrogate
@@ -30,6 +31,8 @@ from rarehpc.surrogates.training_set import TrainingSet
 @dataclass(frozen=True)
 class LoopSettings:
     search_residual: float = 2.0  # after errors so far above the claimed deviation, the regions are searched anew
+    first_fits: int = 3  # before the surrogate is taken seriously
+    kept_solves: int = 30  # with which its first fit is
     paired: int = 10  # points of a round, besides the exploration points, that are solved on every level
     rank_slack: float = 0.3  # by which a failure's rank on the first level may be too high
 
@@ -59,13 +62,13 @@ class ActiveLearningLoop:
         dim, levels = self.events.focus.event.dim, self.parts.surrogate.levels
         wanted = exploration.design_sizes(training.shape.dim, training.shape.has_gradient[levels[0]], training.known)
         near, far = self._schedule.design_sizes(*wanted)
-        points, spreads = exploration.initial_design((near, far), dim, context.rng)
+        points = exploration.initial_design((near, far), dim, context.rng)
         points = np.hstack([points, np.resize(self.events.first_designs, (len(points), training.shape.dim - dim))])
         # An earlier attempt has solved some of these very points, or others that serve as well.
         found = training.find(points)
-        training.spreads[found[found >= 0]] = spreads[found >= 0]
+        training.is_exploration[found[found >= 0]] = True
         new = np.flatnonzero(found < 0)[: max(len(points) - training.calls, 0)]
-        rows = training.add(points[new], spreads[new])
+        rows = training.add(points[new], is_exploration=True)
         yield from self._solve(rows, paired=rows[-far - self.parts.settings.paired :], differentiated=rows[:4])
         if any(training.has(level).sum() < 3 for level in levels):  # the model breaks down: let it say why
             plain = training.add(self.events.focus.event.lifted(context.rng.standard_normal((3, dim))))
@@ -100,8 +103,15 @@ class ActiveLearningLoop:
             self._shrink([event for event in self.events.events if budget.rel_error < event.cov < math.inf])
             trace.warn(self.parts.advice.for_accuracy(self._history[-1], self._schedule))
         focus.reported = self._unexplained.widened(focus.event, focus.estimate())
-        answer = self.events.conclude(is_accurate)
+        answer = self.events.conclude(self.knowledge, is_accurate)
         return replace(answer, status="budget") if answer.status == "converged" and not is_accurate else answer
+
+    def predict(self) -> Estimate:
+        """The surrogate's own answer, from the solves that there are."""
+        self._fit(residual=math.inf)
+        self.events.predict(self.knowledge)
+        answer = self.events.conclude(self.knowledge, is_accurate=True)
+        return replace(answer, status=UNCHECKED) if answer.status in ("converged", "no-failure") else answer
 
     @property
     def _schedule(self) -> Schedule:
@@ -124,7 +134,7 @@ class ActiveLearningLoop:
         before = self._history[-1].distance if self._history else exploration.first_distance
         distance = exploration.next_distance(before, guess, has_failures)
         self._unexplained.update(self.knowledge.predicted(focus.event), focus.candidates, distance)
-        hits = expected_hits(self._training, distance)
+        coverage, settings = exploration.coverage(self._solved_points, distance), self.parts.settings
         return LoopState(
             goal=self._context.budget.goal,
             cost=self._training.cost,
@@ -134,11 +144,17 @@ class ActiveLearningLoop:
             distance=distance,
             has_failures=has_failures,
             residual=residual,
-            expected_hits=hits,
-            missing_exploration=exploration.points_for(self._schedule.settings.exploration_hits - hits),
+            coverage=coverage,
+            missing_exploration=exploration.points_for(coverage, self._schedule.coverage),
             has_unexplained=bool(self._unexplained.rows),
             has_levels=len(self.parts.surrogate.levels) > 1,
+            is_settled=len(self._history) + 1 >= settings.first_fits or self._training.known >= settings.kept_solves,
         )
+
+    @property
+    def _solved_points(self) -> Floats:
+        """Those without a value too: more points there would have none either."""
+        return self._training.points[:, : self.events.focus.event.dim]
 
     def _refit(self) -> None:
         previous = self.knowledge.surrogate if self._history else None
@@ -158,8 +174,8 @@ class ActiveLearningLoop:
         count, far = max(min(count, count + far - len(followed)), 1), max(far - len(followed), 0)
 
         acquired = self._acquire(wishes, count)
-        points, spreads = self.parts.exploration.points(far, now.distance, focus.dim, self._context.rng)
-        explored = training.add(focus.lifted(points), spreads)
+        points = self.parts.exploration.points(far, now.distance, self._solved_points, self._context.rng)
+        explored = training.add(focus.lifted(points), is_exploration=True)
         rows = np.concatenate([acquired, explored, followed])
         # With few inputs, the first gradients show the directions, and each request for more would cost a round.
         gradients = 2 if len(self._history) < 3 else 0
@@ -229,7 +245,7 @@ class ActiveLearningLoop:
     def _is_misled_by_first_level(self) -> bool:
         """Whether exploration points that fail on the finest level are not among the lowest on the first."""
         training, levels = self._training, self.parts.surrogate.levels
-        rows = training.has(levels[0]) & training.has(levels[-1]) & (training.spreads > 0)
+        rows = training.has(levels[0]) & training.has(levels[-1]) & training.is_exploration
         if len(levels) == 1:
             return False
         if np.isfinite([training.g(level) for level in levels]).all(axis=0).sum() < 3:  # too few to learn the gaps
@@ -244,7 +260,7 @@ class ActiveLearningLoop:
         if any(event.pooled for event in events):
             self._refit()
             self._context.trace.warn(SHRUNK)
-        for event in events:
+        for event in [*events, *(mode for system in events for mode in system.modes)]:
             if event.pooled:
                 event.reported = event.pooled.shrunk(self.knowledge.predicted(event.event))
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from rarehpc.estimators.active_learning.candidates import Candidates
-from rarehpc.estimators.active_learning.corrected_terms import Correction, thinned
+from rarehpc.estimators.active_learning.corrected_terms import INCLUSION, Correction, thinned
 from rarehpc.estimators.active_learning.events import PredictedEvent
 from rarehpc.estimators.protocol import Estimate, Terms
 from rarehpc.estimators.uncertainty import Z95, lognormal, no_failure, with_failures
@@ -24,10 +24,15 @@ POOLING = PoolingSettings()
 
 @dataclass(frozen=True)
 class PooledEstimate:
-    """Weighted by their precision (Cochran, "The combination of estimates from different experiments")."""
+    """Weighted by their precision (Cochran, "The combination of estimates from different experiments").
+
+    The weights are those that the surrogate expected. By what they show, estimates that came out low would count more.
+    """
 
     probability: float
     variance: float
+    expected_variance: float
+    largest_correction: float
     solves: int
     terms: Terms
     last: Correction
@@ -37,28 +42,38 @@ class PooledEstimate:
         cls, earlier: "PooledEstimate | None", new: Correction, settings: PoolingSettings = POOLING
     ) -> "PooledEstimate":
         """Estimates that a later one contradicts may have missed a region, so they no longer count."""
-        alone = cls(new.probability, max(new.variance, 1e-300), new.solves, new.terms, new)
+        variances = max(new.variance, 1e-300), max(new.expected_variance, 1e-300)
+        alone = cls(new.probability, *variances, new.largest_correction, new.solves, new.terms, new)
         if earlier is None or earlier.last.is_contradicted or new.is_contradicted:
             return alone
-        total = earlier.variance + alone.variance
-        if abs(new.probability - earlier.probability) > settings.disagreement * math.sqrt(total):
+        if abs(new.probability - earlier.probability) > settings.disagreement * math.sqrt(
+            earlier.variance + new.variance
+        ):
             return alone
-        share = earlier.variance / total
+        share = earlier.expected_variance / (earlier.expected_variance + alone.expected_variance)
         return cls(
             probability=(1 - share) * earlier.probability + share * new.probability,
-            variance=share * alone.variance,
+            variance=(1 - share) ** 2 * earlier.variance + share**2 * alone.variance,
+            expected_variance=share * alone.expected_variance,
+            largest_correction=max((1 - share) * earlier.largest_correction, share * new.largest_correction),
             solves=earlier.solves + new.solves,
             terms=Terms.sum_of([(1 - share, earlier.terms), (share, new.terms)]),
             last=new,
         )
 
+    @property
+    def deviation(self) -> float:
+        """The variance of an estimate that is contradicted rests on the few errors that happened to show."""
+        return math.sqrt(self.variance) * (2 if self.last.is_contradicted else 1)
+
+    @property
+    def upper_bound(self) -> float:
+        return self.probability + 3 * self.deviation
+
     def estimate(self) -> Estimate:
-        probability, deviation, failures = self.probability, math.sqrt(self.variance), self.last.failures
-        if self.last.is_contradicted:  # its variance rests on the few errors that happened to show
-            deviation *= 2
+        probability, deviation, failures = self.probability, self.deviation, self.last.failures
         skewed = lognormal(probability, min(deviation / probability, 1e6))
-        # A correction can be negative, so a poor estimate can also lie far above the answer.
-        low = min(skewed.interval[0], max(probability - Z95 * deviation, 0.0))
+        low = probability * math.exp(-Z95 * deviation / probability)
         high = min(max(skewed.interval[1], probability + Z95 * deviation), 1.0)
         found = replace(skewed, interval=(low, high), terms=self.terms)
         return with_failures(found, failures.points, np.log(failures.weights))
@@ -95,4 +110,5 @@ def unchecked(candidates: Candidates) -> Estimate:
     if not guess > 0:
         return no_failure(1.0)
     low, high = min(candidates.probability(-3), guess / 2), max(candidates.probability(3), 2 * guess)
-    return Estimate(guess, math.inf, (low, min(high, 1.0)))
+    failures = thinned(candidates.points, candidates.ratios * (candidates.margins[:, 0] <= 0), INCLUSION.kept_failures)
+    return with_failures(Estimate(guess, math.inf, (low, min(high, 1.0))), failures.points, np.log(failures.weights))

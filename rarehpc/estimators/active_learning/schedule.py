@@ -14,14 +14,15 @@ from rarehpc.sampling.subspace import WHOLE_SPACE
 @dataclass(frozen=True)
 class ScheduleSettings:
     spends_all: bool = False  # or it stops at rel_error
-    exploration_hits: float = 9.0  # that a hidden region with a flat boundary gets; one in a corner gets half as many
-    most_exploration: float = 3.0  # times the points to learn from, in a round
+    missed: float = 2.0  # times rel_error: the share of hidden regions that the exploration may miss
+    most_missed: float = 0.3
+    most_exploration: float = 2.0  # times the points to learn from, in a round
     spare_exploration: float = 0.0  # the same, at least, once the known regions are learnt
     candidate_cov: float = 1.0  # that the candidates alone may have
     design_share: float = 0.4  # of max_calls, at most
     correction_share: float = 0.25  # of max_calls, that learning leaves for the last correction
     smallest_round: int = 10  # a fit costs as much for fewer
-    smallest_correction: int = 30
+    fewest_checks: int = 20  # solves of a correction; with a small rel_error, one over that
     fewest_calls: int = 4  # with fewer left, a run is over
     longest_correction: float = 2.0  # times the cost so far; a longer one goes in steps, and learns from each
     candidate_share: float = 0.25  # the candidates' own error, over the allowed one or the correction's
@@ -31,11 +32,10 @@ class ScheduleSettings:
 
 
 TO_ACCURACY = ScheduleSettings()
-# With so small a budget the user wants the best answer for it, and no solves left over.
-MOST_SPENT_IN_FULL = 250
-SPEND_ALL = replace(
-    TO_ACCURACY, spends_all=True, exploration_hits=3.5, most_exploration=0.5, spare_exploration=2.0, candidate_cov=0.01
-)
+MOST_OF_SMALL_BUDGET = 250
+SMALL_BUDGET = replace(TO_ACCURACY, missed=6.0, most_exploration=1.0)
+# The best answer for the budget, with no solves left over.
+SPEND_ALL = replace(SMALL_BUDGET, spends_all=True, spare_exploration=2.0, candidate_cov=0.01)
 
 
 @dataclass(frozen=True)
@@ -50,10 +50,11 @@ class LoopState:
     distance: float  # of the failures from the medians
     has_failures: bool
     residual: float  # of the latest solves, standardised
-    expected_hits: float  # of the exploration points, in a hidden region
+    coverage: float  # the share of hidden regions that the solves would have hit
     missing_exploration: int  # points
     has_unexplained: bool  # failures
     has_levels: bool = False
+    is_settled: bool = True  # whether it has learnt from several rounds, or from kept solves
 
 
 @dataclass(frozen=True)
@@ -65,9 +66,26 @@ class Schedule:
     settings: ScheduleSettings
 
     @property
+    def coverage(self) -> float:
+        """That the exploration is to reach."""
+        return 1 - float(np.clip(self.settings.missed * self.budget.rel_error, 0.01, self.settings.most_missed))
+
+    @property
+    def smallest_correction(self) -> int:
+        """A smaller rel_error also buys a stricter check of what the surrogate is sure of."""
+        return max(self.settings.fewest_checks, round(1 / self.budget.rel_error))
+
+    @property
+    def cheap_correction(self) -> int:
+        """Learning on could save little of that."""
+        return 2 * self.smallest_correction
+
+    @property
     def calls_for_learning(self) -> int:
         """Those that are left, less the last correction's. A remnant too small for a round goes to that too."""
-        calls = self.budget.calls_left - math.ceil(self.settings.correction_share * self.budget.goal.max_calls)
+        settings, whole = self.settings, self.budget.goal.max_calls
+        reserve = max(settings.correction_share * whole, min(settings.fewest_checks, settings.design_share * whole))
+        calls = self.budget.calls_left - math.ceil(reserve)
         return calls if calls >= self._smallest_remnant else 0
 
     def calls_without_learning(self, now: LoopState) -> float:
@@ -77,6 +95,8 @@ class Schedule:
 
     def design_sizes(self, near: int, far: int) -> tuple[int, int]:
         """What the budget allows of an initial design."""
+        if not near + far:
+            return 0, 0
         most = self.settings.design_share * self.budget.goal.max_calls
         count = self._rounded_up(min(near + far, most))
         if count > 1.5 * most:  # a batch that would leave too little
@@ -90,7 +110,9 @@ class Schedule:
         growth = 0.12 if solved < 150 else 0.5 if now.has_levels else 0.2  # later fits cost more
         count = max(self._smallest_round, round(growth * solved))
         far = min(now.missing_exploration, int(settings.most_exploration * count))
-        if now.correction_cost < settings.smallest_correction:  # the larger risk is now a region not yet seen
+        if now.has_failures and not now.is_settled:  # the guess is too rough to aim at
+            far = 0
+        elif now.correction_cost < self.cheap_correction:  # the larger risk is now a region not yet seen
             far = max(far, int(settings.spare_exploration * count))
         if count + far > most - self._smallest_round / 2:
             far = most * far // (count + far)
@@ -112,7 +134,7 @@ class Schedule:
         settings, left = self.settings, self.budget.calls_left
         if self.calls_for_learning:
             wanted = wanted * min(settings.longest_correction * now.cost / now.correction_cost, 1)
-        counts = np.maximum.accumulate(np.clip(wanted, settings.smallest_correction, self._most_candidates / 3)[::-1])
+        counts = np.maximum.accumulate(np.clip(wanted, self.smallest_correction, self._most_candidates / 3)[::-1])
         counts = np.array([self._rounded_up(count) for count in counts[::-1]], dtype=float)
         if settings.spends_all or counts.sum() > left - settings.fewest_calls:
             counts *= left / counts.sum()
@@ -175,6 +197,9 @@ class BatchSchedule(Schedule):
         return self.batch * math.ceil(count / self.batch)
 
 
-def schedule_for(budget: Budget, dim: int, batch: int | None) -> Schedule:
-    settings = SPEND_ALL if budget.goal.max_calls <= MOST_SPENT_IN_FULL else TO_ACCURACY
+def schedule_for(budget: Budget, dim: int, batch: int | None, has_kept_outputs: bool = False) -> Schedule:
+    """A changed question stops at its accuracy, however small its budget."""
+    settings = TO_ACCURACY
+    if budget.goal.max_calls <= MOST_OF_SMALL_BUDGET:
+        settings = SMALL_BUDGET if has_kept_outputs else SPEND_ALL
     return BatchSchedule(budget, dim, settings, batch) if batch else Schedule(budget, dim, settings)

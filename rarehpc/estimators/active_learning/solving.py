@@ -6,10 +6,13 @@ from dataclasses import replace
 import numpy as np
 
 from rarehpc.arrays import Indices
+from rarehpc.errors import InputError
 from rarehpc.estimators.protocol import Asking, Request, Solves
 from rarehpc.model.outputs import unpack
 from rarehpc.model.problem import Shape
 from rarehpc.surrogates.training_set import TrainingSet, combined
+
+_FEWEST_KEPT = 5
 
 
 def starting_set(shape: Shape, known: Iterable[Solves], paid: Iterable[Solves], centre: float = 0.0) -> TrainingSet:
@@ -21,6 +24,17 @@ def starting_set(shape: Shape, known: Iterable[Solves], paid: Iterable[Solves], 
         training.take_in(solves.points[order], solves.level, solves.components[order], outputs, is_paid=False)
     for solves in paid:
         training.take_in(solves.points, solves.level, solves.components, solves.outputs, is_paid=True)
+    return training
+
+
+def kept_solves(shape: Shape, known: Iterable[Solves], centre: float = 0.0) -> TrainingSet:
+    """For an answer without a new solve."""
+    training = starting_set(shape, known, (), centre)
+    if training.known < _FEWEST_KEPT:
+        raise InputError(
+            f"max_calls=0 answers from earlier solves, but there are {training.known} that this question can use. Give "
+            "the store of a run that has learnt this solver, or a table as `known`. Or solve, with max_calls=150."
+        )
     return training
 
 

@@ -25,7 +25,6 @@ class Decision(Enum):
 @dataclass(frozen=True)
 class StoppingRule:
     may_try_lines: bool = False
-    fewest_fits: int = 3
     largest_residual: float = 2.5  # errors so far above the claimed deviation call for more learning
     cheap: float = 0.5  # a correction, over the cost so far
     stalled: float = 0.6  # its cost, over that at two thirds of the solves; it may then be four times as dear
@@ -46,20 +45,20 @@ class StoppingRule:
         now = history[-1]
         if not schedule.calls_for_learning:
             return True
-        if schedule.settings.spends_all or len(history) < self.fewest_fits or not now.has_failures:
+        if schedule.settings.spends_all or not (now.is_settled and now.has_failures):
             return False
         is_following = now.has_unexplained and not self._is_stuck(history)
         if now.missing_exploration or is_following or now.residual > self.largest_residual:
             return False
         earlier = [state.correction_cost for state in history if state.cost <= now.cost / 1.5]
         has_stalled = bool(earlier) and now.correction_cost > self.stalled * min(earlier[-2:])
-        is_cheap = now.correction_cost <= self.cheap * (4 if has_stalled else 1) * now.cost
-        return is_cheap or now.calls > max(self.most_solves, 2 * schedule.dim)
+        affordable = max(self.cheap * (4 if has_stalled else 1) * now.cost, schedule.cheap_correction)
+        return now.correction_cost <= affordable or now.calls > max(self.most_solves, 2 * schedule.dim)
 
     def _suits_lines(self, history: Sequence[LoopState], schedule: Schedule) -> bool:
         """Once the exploration is made, if a correction would cost far more than the learning has."""
         now = history[-1]
-        is_explored = len(history) >= self.fewest_fits and now.has_failures and not now.missing_exploration
+        is_explored = now.is_settled and now.has_failures and not now.missing_exploration
         is_affordable = schedule.budget.calls_left >= 2 * LINES.usual_calls  # the search before may take as many
         is_rough = now.guess > 0 and now.correction_cost > schedule.settings.longest_correction * now.cost
         return self.may_try_lines and now.has_levels and is_explored and is_affordable and is_rough

@@ -8,12 +8,11 @@ tangent plane shows it to be remote.
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import gammaincinv, ndtr
+from scipy.special import ndtr
 
 from rarehpc.arrays import Floats, Indices
 from rarehpc.estimators.active_learning.candidates import Candidates
 from rarehpc.estimators.active_learning.events import Event, PredictedEvent
-from rarehpc.estimators.active_learning.exploration import expected_hits
 from rarehpc.estimators.protocol import Estimate
 from rarehpc.sampling.subspace import WHOLE_SPACE
 from rarehpc.surrogates.classification import is_pass_or_fail
@@ -28,7 +27,7 @@ class FollowUpSettings:
     slight_residual: float = 1.0  # deviations below its prediction, from which a failure is unexpected
     clear_residual: float = 3.5  # the same with many inputs, where following one up is costly
     rough_cov: float = 0.1  # at which signs alone have not yet shown the boundary
-    most_widening: float = 10.0  # times the estimate; few exploration points bound next to nothing
+    room: float = 10.0  # times the estimate, for a region that so few exploration points have hit
 
 
 FOLLOW_UP = FollowUpSettings()
@@ -71,7 +70,7 @@ class UnexplainedFailures:
             if row in self._planes:
                 return self._is_known_beyond(*self._planes[row], candidates)
             # Any but an exploration point was solved because its sign was uncertain, so a slight surprise says little.
-            is_odd = row in unexpected and (training.spreads[row] > 0 or row in clear)
+            is_odd = row in unexpected and (training.is_exploration[row] or row in clear)
             return not (row in self._flat or is_odd) and _is_joined(points[row], predicted, candidates)
 
         new = [row for row in unexpected if row not in self._followed and row not in self.rows]
@@ -98,19 +97,12 @@ class UnexplainedFailures:
         return np.append(rows, neighbours)
 
     def widened(self, event: Event, estimate: Estimate) -> Estimate:
-        """With room in its interval for a region behind the unexplained failures.
-
-        It is taken to be a corner, which half as many points hit as a plane, and as near as so few hits allow.
-        """
+        """With room in its interval for a region behind the unexplained failures."""
         count, training = self._apart, self._training
         if self._has_only_signs and estimate.cov > self._settings.rough_cov:  # any far failure may be such a one
-            count = max(count, int(np.sum(event.shown_by(training, self._level) & (training.spreads > 0))))
-        if not (count and estimate.probability > 0):
-            return estimate
-        hits = 2 * gammaincinv(count + 1, 0.975)
-        nearest = next((one for one in np.linspace(0, 10, 101) if expected_hits(training, one) <= hits), 10)
-        room = min(float(ndtr(-nearest)), self._settings.most_widening * estimate.probability)
-        return replace(estimate, interval=(estimate.interval[0], min(estimate.interval[1] + room, 1.0)))
+            count = max(count, int(np.sum(event.shown_by(training, self._level) & training.is_exploration)))
+        high = estimate.interval[1] + self._settings.room * estimate.probability
+        return replace(estimate, interval=(estimate.interval[0], min(high, 1.0))) if count else estimate
 
     @property
     def _has_only_signs(self) -> bool:

@@ -9,14 +9,13 @@ from numpy.random import Generator
 from rarehpc.estimators.active_learning.acquisition import UncertaintyReduction
 from rarehpc.estimators.active_learning.advice import Advice
 from rarehpc.estimators.active_learning.correction import TwoPhaseCorrection
-from rarehpc.estimators.active_learning.event_sets import FixedEvents
-from rarehpc.estimators.active_learning.events import Event
 from rarehpc.estimators.active_learning.exploration import Exploration
 from rarehpc.estimators.active_learning.known_solves import KnownSolvesCheck
 from rarehpc.estimators.active_learning.loop import ActiveLearningLoop, Parts
 from rarehpc.estimators.active_learning.schedule import schedule_for
-from rarehpc.estimators.active_learning.solving import starting_set
+from rarehpc.estimators.active_learning.solving import kept_solves, starting_set
 from rarehpc.estimators.active_learning.stopping import Decision, StoppingRule
+from rarehpc.estimators.active_learning.system_events import SystemEvents
 from rarehpc.estimators.auto_options import AutoOptions
 from rarehpc.estimators.budget import Budget, Context
 from rarehpc.estimators.importance.design_points import DesignPointSearch
@@ -52,6 +51,12 @@ RECIPE = RecipeSettings()
 
 
 def auto(shape: Shape, options: AutoOptions, rng: Generator, trace: Trace) -> Estimation:
+    if not options.max_calls:
+        training = kept_solves(shape, trace.past.known)
+        parts = learning_parts(training, [shape.finest], options, may_classify=True)
+        return ActiveLearningLoop(
+            SystemEvents(shape, rng), training, parts, Context(shape, Budget(options), rng, trace)
+        ).predict()
     yield from check_known_solves(shape, options, trace)
     return (yield from by_states(within_stratum, shape, options, rng, trace))
 
@@ -75,32 +80,34 @@ def is_too_wide(context: Context) -> bool:
     return shape.dim > RECIPE.most_inputs and not any(shape.has_gradient) and context.budget.calls_left > 10 * shape.dim
 
 
-def learning_parts(shape: Shape, levels: list[int], options: AutoOptions, may_classify: bool) -> Parts:
+def learning_parts(training: TrainingSet, levels: list[int], options: AutoOptions, may_classify: bool) -> Parts:
+    shape, exploration = training.shape, Exploration()
     regressor: Regressor = ScikitRegressor(options.surrogate.regressor) if options.surrogate else GaussianRegressor()
     if shape.limits and shape.limits.outputs:
         regressor = OutputRegressor(shape, regressor)
+        exploration = Exploration(regressor.of_solver.variables)
     classifier = GaussianClassifier() if may_classify and options.surrogate is None else None
     return Parts(
         surrogate=Surrogate(levels, Features(shape.dim, shape.to_physical), regressor, classifier),
-        exploration=Exploration(),
+        exploration=exploration,
         acquisition=UncertaintyReduction(),
         correction=TwoPhaseCorrection(),
         stopping_rule=StoppingRule(may_try_lines=True),
-        schedule=partial(schedule_for, dim=shape.dim, batch=options.batch),
+        schedule=partial(schedule_for, dim=shape.dim, batch=options.batch, has_kept_outputs=training.has_kept_outputs),
         advice=Advice(),
     )
 
 
 def _with_learning(context: Context, options: AutoOptions) -> Estimation:
     shape, trace = context.shape, context.trace
-    while context.budget.goal.max_calls < RECIPE.fewest_calls:
+    training = starting_set(shape, trace.past.known, trace.past.paid)
+    while context.budget.goal.max_calls + training.known < RECIPE.fewest_calls:
         if (counted := (yield from count_to_the_end(context))) is not None:
             return counted
-    training = starting_set(shape, trace.past.known, trace.past.paid)
 
     def loop_on(levels: list[int]) -> ActiveLearningLoop:
-        parts = learning_parts(shape, levels, options, may_classify=len(levels) == 1)
-        return ActiveLearningLoop(FixedEvents([Event(shape)], context.rng), training, parts, context)
+        parts = learning_parts(training, levels, options, may_classify=len(levels) == 1)
+        return ActiveLearningLoop(SystemEvents(shape, context.rng), training, parts, context)
 
     # With few inputs, the exploration and the correction that the finest level needs anyway are most of the cost.
     has_use_for_levels = shape.dim > WHOLE_SPACE and context.budget.goal.max_calls >= RECIPE.calls_for_levels
@@ -131,7 +138,7 @@ def _along_lines(loop: ActiveLearningLoop, level: int, context: Context) -> Aski
     guess = Estimate(focus.candidates.probability(), failures=samples)
     search = DesignPointSearch(guess, level, context.shape, context.rng, context.trace)
     training = loop.knowledge.training
-    far_failures = training.points[(training.g(context.shape.finest) <= 0) & (training.spreads > 0)]
+    far_failures = training.points[(training.g(context.shape.finest) <= 0) & training.is_exploration]
     if not ((yield from search.explain(far_failures)) and search.is_complete):
         return None
     return (yield from try_lines(level, search.design_points, found, context))
@@ -140,5 +147,5 @@ def _along_lines(loop: ActiveLearningLoop, level: int, context: Context) -> Aski
 def _head_start(training: TrainingSet) -> HeadStart:
     """No failure that was solved is forgotten, and the exploration points need not be made again."""
     values = training.g(training.shape.finest)
-    count = np.sum(~np.isnan(values) & (training.spreads >= Exploration.first_spread))
+    count = np.sum(~np.isnan(values) & training.is_exploration)
     return HeadStart(failures=training.points[values <= 0], exploration_points=int(count))

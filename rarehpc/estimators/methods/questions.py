@@ -7,7 +7,7 @@ from functools import partial
 from numpy.random import Generator
 
 from rarehpc.estimators.active_learning.loop import ActiveLearningLoop
-from rarehpc.estimators.active_learning.solving import starting_set
+from rarehpc.estimators.active_learning.solving import kept_solves, starting_set
 from rarehpc.estimators.active_learning.stopping import Decision
 from rarehpc.estimators.budget import Budget, Context
 from rarehpc.estimators.importance.stratified import by_states
@@ -36,13 +36,19 @@ def _ask(
 
 def _either(kind: Events, sampling: Sampling, family: Family, context: Context) -> Estimation:
     shape, question, past = family.whole, family.question, context.trace.past
+    if not question.max_calls:
+        events = kind(family, context)
+        training = kept_solves(shape, family.usable(past.known), events.centre)
+        return ActiveLearningLoop(events, training, learning_parts(training, [0], question, False), context).predict()
     if question.learns(shape) and not (is_too_wide(context) or shape.steps):
-        if context.budget.goal.max_calls < RECIPE.fewest_for_question:
+        if context.budget.goal.max_calls < RECIPE.fewest_for_question and not past.known:
             context.trace.warn("A question cannot be answered from so few solves. Try max_calls=150.")
             return Estimate(math.nan, status="budget")
         events = kind(family, context)
         training = starting_set(shape, family.usable(past.known), family.usable(past.paid), events.centre)
-        loop = ActiveLearningLoop(events, training, learning_parts(shape, [0], question, may_classify=False), context)
+        loop = ActiveLearningLoop(
+            events, training, learning_parts(training, [0], question, may_classify=False), context
+        )
         yield from loop.solve_initial_design()
         if (yield from loop.run()) is Decision.FINISH:
             return loop.conclude()

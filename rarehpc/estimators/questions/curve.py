@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from rarehpc.estimators.active_learning.event_sets import FixedEvents
+from rarehpc.estimators.active_learning.event_sets import FixedEvents, Knowledge
 from rarehpc.estimators.budget import Context
 from rarehpc.estimators.protocol import Estimate, Estimation, Request, changing
 from rarehpc.estimators.questions.family import Family
@@ -22,8 +22,9 @@ class CurveEvents(FixedEvents):
         family, known = self._family, [tracked for tracked in self.events if len(tracked.candidates)]
         return _curve(family, {family.position(tracked.event): tracked.estimate() for tracked in known})
 
-    def conclude(self, is_accurate: bool) -> Estimate:
-        if unchecked := [tracked.event for tracked in self.events if not tracked.pooled and tracked.cov == math.inf]:
+    def conclude(self, knowledge: Knowledge, is_accurate: bool) -> Estimate:
+        unchecked = [tracked.event for tracked in self.events if not tracked.pooled and tracked.cov == math.inf]
+        if unchecked and knowledge.training.calls:
             where = self._family.name(self._family.position(unchecked[0]))
             if len(unchecked) > 1:
                 where += f" and {len(unchecked) - 1} more"

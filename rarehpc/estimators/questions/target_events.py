@@ -72,7 +72,7 @@ class TargetEvents(EventSet):
     def answer(self) -> Estimate:
         return standing(self._scan, self._solution)
 
-    def conclude(self, is_accurate: bool) -> Estimate:
+    def conclude(self, knowledge: Knowledge, is_accurate: bool) -> Estimate:
         return concluded(self._family, self._scan, self._solution, self._context.trace, is_cut_short=not is_accurate)
 
     @property
@@ -125,7 +125,7 @@ class TargetEvents(EventSet):
         self.focus.pooled = None
 
     def _moved(self, knowledge: Knowledge, candidates: Candidates, position: float) -> Candidates:
-        return replace(candidates, margins=knowledge.predicted(self._family.event(position)).margins(candidates.points))
+        return replace(candidates, claimed=knowledge.predicted(self._family.event(position)).margins(candidates.points))
 
     def _tangent(self, knowledge: Knowledge, candidates: Candidates) -> float:
         """Of beta, from the same candidates a little to each side."""

@@ -2,22 +2,34 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from rarehpc.estimators.active_learning.exploration import Exploration, expected_hits
-from rarehpc.model.problem import Shape
-from rarehpc.surrogates.training_set import TrainingSet
+from rarehpc.estimators.active_learning.exploration import Exploration
 
 
-def test_as_many_points_pass_a_plane_as_are_expected_to():
-    exploration, training = Exploration(), TrainingSet(Shape((5,), (1.0,), (False,)))
-    training.add(*exploration.points(exploration.points_for(300), 4.0, 5, np.random.default_rng(0)))
-    assert expected_hits(training, 4.0) == pytest.approx(300, abs=1)
-    assert np.abs(np.sum(training.points > 4, axis=0) - 300).max() <= 2  # a Latin hypercube is even along each axis
-    assert np.abs(training.points).max() <= 6
+@pytest.mark.parametrize("dim", [2, 5, 30])
+def test_the_coverage_is_the_share_of_hidden_corners_that_the_points_hit(dim):
+    exploration, rng = Exploration(), np.random.default_rng(0)
+    points = exploration.points(12, 4.0, np.empty((0, dim)), rng)
+    turned = points @ stats.ortho_group.rvs(dim, 2000, rng)[:, :, :2]
+    is_hit = (turned > stats.norm.isf(stats.norm.sf(4) ** 0.5)).all(axis=2).any(axis=1)
+    assert abs(exploration.coverage(points, 4.0) - is_hit.mean()) < 4 * 0.5 * np.hypot(1000**-0.5, 2000**-0.5)
+    assert np.abs(points).max() <= 6
 
 
-def test_the_design_has_a_point_for_each_input_unless_gradients_or_known_solves_stand_in():
-    sizes = [Exploration().design_sizes(100, *given)[0] for given in ((False, 0), (True, 0), (False, 500))]
-    assert sizes[0] > 100 > 20 > sizes[1] > sizes[2] == 0
+def test_points_go_where_earlier_solves_have_not_been():
+    exploration, rng = Exploration(), np.random.default_rng(0)
+    solved = 4 * rng.standard_normal((400, 2))
+    points = exploration.points(3, 4.0, solved[solved[:, 0] > 0], rng)
+    assert points[0, 0] < 0
+
+
+def test_only_the_solvers_inputs_can_hide_a_region():
+    points = np.array([[0, 5.0, 0], [0, -5.0, 0]])
+    assert Exploration(np.array([1])).coverage(points, 4.0) == 1 > 5 * Exploration().coverage(points, 4.0)
+
+
+def test_the_design_grows_with_many_inputs_unless_gradients_or_known_solves_stand_in():
+    sizes = [sum(Exploration().design_sizes(200, *given)) for given in ((False, 0), (True, 0), (False, 500))]
+    assert sizes[0] > 150 > 30 > sizes[1] > sizes[2] == 0
 
 
 def test_it_aims_at_the_known_failures_and_moves_outwards_while_there_are_none():

@@ -25,11 +25,10 @@ def test_the_loop_runs_on_the_parts_that_it_is_handed():
 
     problem, acquired, asked = plane(3), [], []
     context = context_of(problem)
-    parts = learning_parts(context.shape, [0], AutoOptions(), may_classify=False)
+    training = TrainingSet(context.shape)
+    parts = learning_parts(training, [0], AutoOptions(), may_classify=False)
     parts = replace(parts, acquisition=first_candidates, stopping_rule=two_rounds)
-    loop = ActiveLearningLoop(
-        FixedEvents([Event(context.shape)], context.rng), TrainingSet(context.shape), parts, context
-    )
+    loop = ActiveLearningLoop(FixedEvents([Event(context.shape)], context.rng), training, parts, context)
     solved_by(problem, loop.solve_initial_design())
     assert solved_by(problem, loop.run(), asked) is Decision.STOP_LEARNING
     for points, request in zip(acquired, asked, strict=True):
@@ -39,9 +38,9 @@ def test_the_loop_runs_on_the_parts_that_it_is_handed():
 
 @pytest.mark.parametrize("larger", [150, pytest.param(1000, marks=pytest.mark.slow)])
 def test_a_stored_run_that_warns_goes_on_with_a_larger_budget(larger, folder):
-    first, second = (rh.estimate(plane(4), max_calls=calls, seed=0, store="s.zarr") for calls in (40, larger))
+    first, second = (rh.estimate(plane(4, 8), max_calls=calls, seed=0, store="s.zarr") for calls in (45, larger))
     assert first.status == "converged" and "So few solves" in first.warnings[0]
-    assert (second.status, second.warnings) == ("converged", ()) and 100 < second.calls <= larger
+    assert (second.status, second.warnings) == ("converged", ()) and first.calls < second.calls <= larger
 
 
 @pytest.mark.slow

@@ -24,7 +24,7 @@ def test_a_round_leaves_a_quarter_of_the_budget_for_the_estimate(max_calls, shar
 
 def test_the_last_estimate_of_a_small_budget_takes_all_that_is_left():
     assert schedule_at(150, 112).correction_sizes(np.array([15.0]), state()) == [38]
-    assert schedule_at(1000, 112).correction_sizes(np.array([15.0]), state()) == [30]
+    assert schedule_at(1000, 112).correction_sizes(np.array([15.0]), state()) == [20]
 
 
 def test_a_long_estimate_goes_in_steps_and_no_level_gets_more_than_the_one_before():

@@ -25,10 +25,12 @@ class Plane:
         return [0] if if_safe < 2 else []
 
 
-def after(g, first, spread=3.6):
+def after(g, first, is_exploration=True):
     """The first solve, among many that do not fail."""
     training = TrainingSet(EVENT.shape)
-    rows = np.append(training.add(np.array([first]), spread), training.add(np.linspace([0, 0], [1, 0], 60), 3.6))
+    rows = np.append(
+        training.add(np.array([first]), is_exploration), training.add(np.linspace([0, 0], [1, 0], 60), True)
+    )
     training.record(rows, 0, g(training.points)[:, None], {})
     unexplained = UnexplainedFailures(training, 0)
     unexplained.update(Plane(), CANDIDATES, distance=4.0)
@@ -66,8 +68,8 @@ def test_with_only_signs_it_is_drawn_in_along_the_inputs_that_it_needs():
     np.testing.assert_allclose(probes, [[-3.5, 6], [0, 6], [0, 4.8]])
 
 
-@pytest.mark.parametrize(("spread", "is_unexplained"), [(3.6, True), (0.0, False)])
-def test_a_slight_surprise_beside_the_known_failures_counts_only_at_an_exploration_point(spread, is_unexplained):
-    unexplained, _ = after(lambda u: 4 - u[:, 0], [4.1, 5.0], spread)
-    assert bool(unexplained.rows) == is_unexplained
+@pytest.mark.parametrize("is_exploration", [True, False])
+def test_a_slight_surprise_beside_the_known_failures_counts_only_at_an_exploration_point(is_exploration):
+    unexplained, _ = after(lambda u: 4 - u[:, 0], [4.1, 5.0], is_exploration)
+    assert bool(unexplained.rows) == is_exploration
     assert unexplained.widened(EVENT, FOUND) == FOUND
