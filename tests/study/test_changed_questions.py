@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import rarehpc as rh
-from frames import INPUTS, SOLVES, STORE, sample
+from frames import INPUTS, LIMITS, SOLVES, STORE, problem, sample
 from rarehpc import extend
 from rarehpc.model.outputs import unpack
 from support import started, wait_for, write
@@ -64,6 +64,22 @@ def test_a_run_gets_its_outputs_again_after_a_stop(keep_solves, monkeypatch):
     assert rh.run_study(job, store=STORE, progress=False).history.item() == expected
     assert len(SOLVES) - before <= 3  # the last request, and a second try of a solve without a value
     assert f"{last[0]}" in expected
+
+
+def test_an_unchecked_answer_solves_nothing_and_follows_the_store(monkeypatch):
+    def answer(**options):
+        return rh.estimate(problem(LIMITS | {"strength": "shear - 0.9 * lateral"}), store=STORE, **options)
+
+    sample(problem(), samples=15)
+    before = len(SOLVES)
+    with monkeypatch.context() as patch:
+        patch.delattr("rarehpc.cluster.opening.open_dask_pool")
+        first = answer(max_calls=0, workers=2)
+    assert (first.status, first.calls, len(SOLVES)) == ("unchecked", 0, before)
+    checked = answer(max_calls=40)
+    assert 0 < checked.calls == len(SOLVES) - before
+    assert answer(max_calls=0).probability != first.probability
+    assert answer(max_calls=40).probability == checked.probability
 
 
 @pytest.mark.slow
