@@ -5,14 +5,15 @@ import hashlib
 import os
 import re
 import sys
-from collections import defaultdict
+from array import array
+from collections import Counter, defaultdict, deque
 from collections.abc import Iterator, Mapping, Set
 from dataclasses import dataclass
 from functools import cache, cached_property, partial
 from importlib.machinery import EXTENSION_SUFFIXES
 from itertools import islice
 from pathlib import Path, PurePath
-from types import CodeType, FunctionType, MethodType, ModuleType
+from types import BuiltinMethodType, CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
 
 import numpy as np
@@ -65,8 +66,13 @@ class _Visit(Walk):
         self.is_opaque = self.calls_simulator = False
         self._texts: dict[str, None] = {}
         self.sources: dict[Path, None] = {}
+        self._first_met: dict[int, str] = {}  # by id: under which label, and in which place there
+        self._met: Counter[str] = Counter()
+        self._postponed: list[tuple[Any, int, tuple[str, ...]]] = []
         for label, thing in parts.items():
             self._visit(thing, label, 0, ())
+        for thing, depth, names in self._postponed:  # last, so that what a cache holds by now moves no part
+            self._visit(thing, _STATE, depth, names)
 
     @property
     def _folders(self) -> list[Path]:
@@ -100,7 +106,11 @@ class _Visit(Walk):
             self._add(label, "".join(self.pieces(thing, depth)))
         elif depth < DEEPEST and self._is_new(thing, names):
             self._add(label, type(thing).__name__)
+            self._met[label] += 1
+            self._first_met[id(thing)] = label and f"{label} {self._met[label]}"
             self._visit_within(thing, label, depth + 1, names)
+        else:  # or [a, a, b] would pass for [a, b, b]
+            self._add(label, f"as in {self._first_met.get(id(thing))}")
 
     def _visit_text(self, text: str, label: str) -> None:
         is_path = 0 < len(text) < _LONGEST_PATH and text.isprintable()
@@ -115,13 +125,16 @@ class _Visit(Walk):
         elif isinstance(thing, dict) and any(map(_is_random_input, thing.values())):
             label = _STATE  # the problem's inputs, of which a solver is likely to read only the names
         members, named = self._contents(thing, names)
+        self._add(label, str(len(members)))
         for member in members:
             self._visit(member, label, depth, names)
         for name, value in named.items():
             is_known_by = {name, ("attribute", name[1])} if isinstance(thing, ModuleType) else {name}
-            if is_known_by & self._state:
-                self._visit(value, _STATE, depth, names)
-            elif callable(value) or not is_known_by & self._unread:
+            is_unread = bool(is_known_by & self._unread) and not callable(value)
+            # `deck.write(x)` looks like a write to a log, but it runs the user's code if the object is theirs.
+            if is_known_by & self._state or (is_unread and self._is_own(value)):
+                self._postponed.append((value, depth, names))
+            elif not is_unread:
                 self._add(label, name[1])
                 self._visit(value, label and name[1], depth, names)
 
@@ -132,8 +145,10 @@ class _Visit(Walk):
             return [*instructions_of(thing), *map(self._imported, imports_of(thing))], {}
         if isinstance(thing, np.ndarray) or (package_of(thing) == "pandas" and hasattr(type(thing), "shape")):
             return [np.asarray(part).tolist() for part in (thing, *getattr(thing, "axes", ()))], {}
-        if isinstance(thing, Mapping | list | tuple | partial | MethodType | property | cached_property):
-            return [] if thing is os.environ else self._members(thing, names), {}
+        if isinstance(thing, Mapping | list | tuple | deque | array):
+            return self._of_container(thing), {}
+        if isinstance(thing, partial | MethodType | property | cached_property):
+            return self._members(thing, names), {}
         if not self._is_own(thing):
             return self._of_library(thing), {}
         if isinstance(thing, FunctionType):
@@ -151,11 +166,20 @@ class _Visit(Walk):
             return members, _as("attribute", own)
         return [type(thing)], _as("attribute", _attributes(thing))
 
+    def _of_container(self, thing: Any) -> list[Any]:
+        """With its class if that is the user's, as a NamedTuple's is."""
+        if thing is os.environ:
+            return []
+        members = self._members(thing, ()) if isinstance(thing, Mapping) else list(thing)
+        return [*members, type(thing)] if self._is_own(thing) else members
+
     def _of_library(self, thing: Any) -> list[Any]:
         """It is known by its name, and by what it holds of the user's."""
         package = package_of(thing)
         if isinstance(thing, np.vectorize):
             return [thing.pyfunc]
+        if isinstance(thing, BuiltinMethodType) and isinstance(thing.__self__, dict | list):  # such as table.get
+            return [thing.__name__, thing.__self__]
         if _is_routine(thing):
             home = package if isinstance(thing, ModuleType) else str(getattr(thing, "__module__", None) or package)
             self.calls_simulator |= home.partition(".")[0] not in _WITHOUT_STATE

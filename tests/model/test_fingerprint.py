@@ -103,3 +103,39 @@ def test_solving_is_no_edit():
     before = fingerprint({"it": solver})
     solver(1.0, 0.5)
     assert not changed(before, fingerprint({"it": solver}))
+
+
+SECTIONS = "THIN, THICK = {'h': 1}, {'h': 2}\n"
+DECK = "class Deck:\n    def write(self, x):\n        print(2 * x)\n"
+PLATE = "from typing import NamedTuple\nclass Plate(NamedTuple):\n    b: float\n    area = lambda self: 2 * self.b\n"
+
+
+def short_solver(text):
+    names = {"__name__": __name__}
+    exec(text, names)
+    return names["solver"]
+
+
+@pytest.mark.parametrize(
+    ("text", "old", "new"),
+    [
+        (SECTIONS + "STOREYS = [THICK, THICK, THIN]\nsolver = lambda x: STOREYS", "K, THICK,", "K, THIN,"),
+        (SECTIONS + "ROOF = THIN\nsolver = lambda x: (THIN, THICK, ROOF)", "= THIN", "= THICK"),
+        ("BAYS = [[1, 2], 3]\nsolver = lambda x: BAYS", "2], 3]", "2, 3]]"),
+        (DECK + "deck = Deck()\nsolver = lambda x: deck.write(x)", "2 * x", "3 * x"),
+        (PLATE + "plate = Plate(1)\nsolver = lambda x: plate.area()", "2 * self", "3 * self"),
+        ("import collections\nSPANS = collections.deque([4, 5])\nsolver = lambda x: SPANS", "5", "6"),
+        ("modulus = {'steel': 210}.get\nsolver = lambda x: modulus('steel')", "210", "200"),
+    ],
+)
+def test_an_edit_shows_however_the_solver_reaches_it(text, old, new):
+    before, again, after = (fingerprint({"it": short_solver(one)}) for one in (text, text, text.replace(old, new)))
+    assert before.digest == again.digest and changed(before, after)
+
+
+def test_a_cache_of_the_users_objects_is_no_edit():
+    text = "cache = {}\ndef solver(x):\n    if x not in cache:\n        cache[x] = Deck()\n    return cache[x]"
+    solver = short_solver(DECK + text)
+    before = fingerprint({"it": solver})
+    solver(1.0)
+    assert not changed(before, fingerprint({"it": solver}))
