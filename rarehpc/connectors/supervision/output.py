@@ -80,7 +80,8 @@ class _Diversion:
                 self._before = [os.dup(stream) for stream in _STREAMS], sys.stdout, sys.stderr
                 for stream in _STREAMS:
                     os.dup2(self._file.fileno(), stream)
-                sys.stdout = sys.stderr = _text_stream(self._file.fileno())
+                # Not on the file itself: a logging handler that the solver sets up keeps its stream after the run.
+                sys.stdout, sys.stderr = map(_text_stream, _STREAMS)
 
     def end(self) -> str:
         with self._lock:

@@ -1,6 +1,7 @@
 """What a solver prints."""
 
 import ctypes
+import logging
 import os
 import sys
 from pathlib import Path
@@ -51,6 +52,17 @@ def test_the_streams_come_back_after_an_interrupt_at_the_worst_moment(monkeypatc
         sample(as_solver(lambda x: solves.append(x) or x[0]))
     print("afterwards")
     assert capfd.readouterr().out == "afterwards\n"
+
+
+def test_logging_that_a_solver_sets_up_still_shows_after_the_run(capfd):
+    def g(x):
+        logger.handlers = logger.handlers or [logging.StreamHandler()]
+        return x[0]
+
+    logger = logging.Logger("solver")
+    sample(as_solver(g))
+    logger.warning("afterwards")
+    assert capfd.readouterr().err == "afterwards\n"
 
 
 def test_a_program_prints_to_the_log_too():
