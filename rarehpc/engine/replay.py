@@ -8,7 +8,7 @@ from functools import cache, lru_cache
 import numpy as np
 
 from rarehpc.arrays import Floats, Indices
-from rarehpc.engine.solving import Solved, as_asked, g_of
+from rarehpc.engine.solving import Solved, as_asked
 from rarehpc.estimators.protocol import Past, Request, Solves
 from rarehpc.job.cases import Case
 from rarehpc.model.columns import InputColumns
@@ -92,7 +92,7 @@ class KeptSolves:
             last = widened(solved.answers, shape.dim)
             columns = [*columns[: len(HEAD) + shape.dim], *(f"dg/du[{index}]" for index in range(shape.dim))]
         else:
-            first[:, G] = g_of(solved.answers, shape)
+            first[:, G] = shape.g_of(solved.answers)
             if shape.limits is not None:  # always as many, since the outputs follow
                 last = np.broadcast_to(solved.answers, (count, len(shape.limits.names)))
             else:

@@ -14,7 +14,7 @@ from rarehpc.estimators.protocol import Request
 from rarehpc.model.attempts import Attempt
 from rarehpc.model.columns import InputColumns
 from rarehpc.model.outputs import Outputs, stack_outputs
-from rarehpc.model.problem import Problem, Shape, attempt, shape_of, solve
+from rarehpc.model.problem import Problem, attempt, shape_of, solve
 from rarehpc.model.system import stack_components
 
 _NO_NUMBER = "g gave no finite number."
@@ -46,7 +46,8 @@ def solve_to_keep(problem: Problem, request: Request) -> Solved:
     shape = shape_of(problem)
     points = request.points[:, : shape.dims[request.level]]
     singles = (replace(request, points=point[None]) for point in request.points)
-    if shape.is_external:  # it solves one point at a time anyway, so each can have its own time and error
+    # These solve one point at a time anyway, so each can have its own time and error. A plain g may be too quick.
+    if shape.is_external or (shape.solves_singly and shape.limits is not None):
         parts = [_solve(problem, single) for single in singles]
     else:
         parts = [_solve(problem, request)]
@@ -68,10 +69,6 @@ def solve_to_keep(problem: Problem, request: Request) -> Solved:
 
 def as_asked(answers: Floats, outputs: Outputs, request: Request, problem: Problem) -> Floats:
     return answers if request.gradient else answer_from(problem, request, Attempt(answers, outputs=outputs))
-
-
-def g_of(components: Floats, shape: Shape) -> Floats:
-    return components[:, 0] if shape.system is None else shape.system.values(components)
 
 
 def _is_attempt(request: Request) -> bool:
@@ -97,7 +94,9 @@ def _solve(problem: Problem, request: Request) -> Solved:
             is_fatal = not (request.tolerant and request.gradient)
     seconds = np.full(count, (time.perf_counter() - start) / count)
     failed = np.flatnonzero(~np.isfinite(answers).all(axis=1)).tolist()
-    errors = {row: reasons.get(row, told[0] if told else _NO_NUMBER) for row in failed}
+    if len(told) == len(failed):  # one for each, in their order
+        reasons = dict(zip(failed, told, strict=True)) | reasons
+    errors = {row: reasons.get(row, told[-1] if told else _NO_NUMBER) for row in failed}
     return Solved(answers, np.empty((count, 0)), seconds, errors, np.full(count, is_fatal), outputs)
 
 

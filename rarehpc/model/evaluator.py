@@ -1,6 +1,7 @@
 """Calling one level's g and gradient, and checking what they return."""
 
 import copy
+import math
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
@@ -168,14 +169,15 @@ class Evaluator:
             return False
 
     def _solved_in_turn(self, u: Floats) -> Solved:
-        """A solver's first answer shows a wrong name, and its on_error is for single points."""
-        if self.named is None or len(u) == 1:
+        """A solver's first answer shows a wrong name, and what stands in for a breakdown does so for single points."""
+        if len(u) == 1:
             return self._solved(u)
-        if self.named.vectorized:
+        if self.named is None or self.named.vectorized:
             try:
                 return self._solved(u)
-            except ModelError:
-                if self.meanings["on_error"] == "raise":
+            except ModelError as error:
+                has_on_error = self.named is not None and self.meanings["on_error"] != "raise"
+                if not (has_on_error or self._is_like_nan(error)):
                     raise
         joined = _joined([self._solved(point[None]) for point in u], {})
         return joined.components, joined.outputs
@@ -205,13 +207,15 @@ class Evaluator:
         try:
             returned = self._call_model(u, x)
         except ModelError as error:
-            # A plain g has no on_error, so on_nan also says what a crash or a time-out means.
-            is_like_nan = isinstance(error.__cause__, Died) and not self._is_connected and len(u) == 1
-            if not (is_like_nan and np.isinf(NAN_VALUES[self._on_nan])):
+            if len(u) > 1 or not self._is_like_nan(error):
                 return error
             report_reason(str(error))
             returned = np.full(1, np.nan)
         return self._read(returned, u, x)
+
+    def _is_like_nan(self, error: ModelError) -> bool:
+        """A plain g has no on_error, so on_nan also puts its value in the place of a crash or a time-out."""
+        return isinstance(error.__cause__, Died) and not self._is_connected and math.isinf(NAN_VALUES[self._on_nan])
 
     def _retried(self, first: Solved | ModelError, u: Floats) -> Solved | ModelError:
         return retried(first, lambda rows: self._try(u[rows], self.inputs.to_physical(u[rows])), len(u), self._retries)

@@ -9,7 +9,6 @@ from rarehpc.arrays import Floats
 from rarehpc.connectors.connector import NAN_VALUES
 from rarehpc.connectors.formula import Formula
 from rarehpc.engine.replay import components_of, table_columns
-from rarehpc.engine.solving import g_of
 from rarehpc.errors import ModelError
 from rarehpc.model.columns import InputColumns
 from rarehpc.model.input_record import names_change
@@ -83,7 +82,7 @@ def _row_changes(rows: Floats, level: int, solves: CaseSolves, model: Model) -> 
     try:
         if isinstance(model.problem.levels[level].g, Formula):
             components = attempt(model.problem, points[has_value], level).components
-        yield from _column_change("g, by the formula or the system,", rows[has_value, G], g_of(components, model.shape))
+        yield from _column_change("g, by the formula or the system,", rows[has_value, G], model.shape.g_of(components))
     except ModelError as error:
         yield f"Its kept solves no longer fit: {error}"
 
