@@ -7,10 +7,17 @@ from dataclasses import dataclass, field
 from typing import TypeVar
 
 from rarehpc.connectors.supervision.log import MOST_BYTES
-from rarehpc.connectors.supervision.supervisor import Catching, Supervisor, current_supervisor, under
+from rarehpc.connectors.supervision.supervisor import (
+    Catching,
+    Processes,
+    Supervisor,
+    current_supervisor,
+    end_all,
+    under,
+)
 
 T = TypeVar("T")
-_per_thread = threading.local()
+_idle: dict[int, Processes] = {}  # by the thread that uses them, between its tasks
 
 
 @dataclass
@@ -49,9 +56,18 @@ class Instructions:
         return cls(supervisor.catches, after_a_death or supervisor.isolates or supervisor.has_crashed)
 
     def follow(self, work: Callable[[], T]) -> tuple[T, Report]:
-        report, processes = Report(), _per_thread.__dict__.setdefault("processes", OrderedDict())
-        supervisor = Supervisor(report.add, self.catches, self.isolates, processes=processes)
-        with under(supervisor):
-            result = work()
+        report, thread = Report(), threading.get_ident()
+        supervisor = Supervisor(report.add, self.catches, self.isolates, processes=_idle.pop(thread, OrderedDict()))
+        try:
+            with under(supervisor):
+                result = work()
+        finally:
+            _idle[thread] = supervisor.processes
         report.has_crashed = supervisor.has_crashed
         return result, report
+
+
+def end_idle_processes() -> None:
+    """For workers that outlive a run, since a solver's process may hold a licence or much memory."""
+    for thread in list(_idle):
+        end_all(_idle.pop(thread, OrderedDict()))

@@ -51,6 +51,11 @@ def under(supervisor: Supervisor | None) -> Iterator[None]:
         _current.reset(token)
 
 
+def end_all(processes: Processes) -> None:
+    while processes:
+        processes.popitem()[1].end()
+
+
 @contextlib.contextmanager
 def supervising(supervisor: Supervisor) -> Iterator[Supervisor]:
     """Its processes end with the block. They are copies of this one, so the next run must not find them outdated."""
@@ -59,8 +64,7 @@ def supervising(supervisor: Supervisor) -> Iterator[Supervisor]:
             yield supervisor
     finally:
         restore_streams()
-        while supervisor.processes:
-            supervisor.processes.popitem()[1].end()
+        end_all(supervisor.processes)
         if supervisor.notice is not None:
             supervisor.notice.cancel()
 

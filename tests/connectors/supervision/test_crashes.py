@@ -69,7 +69,18 @@ def test_only_that_solve_is_lost_and_its_message_says_why(form, misbehave, words
 @pytest.mark.parametrize("form", [as_plain, as_solver])
 @pytest.mark.parametrize(("meaning", "value"), [("fail", -np.inf), ("safe", np.inf)])
 def test_a_crash_has_the_meaning_that_it_is_given(form, meaning, value):
-    assert form(lambda _: crash(), meaning, timeout=60).evaluate(POINTS[0]) == value
+    problem = form(lambda x: x[0] or crash(), meaning, timeout=60)
+    assert problem.evaluate([[first, 0, 0, 0] for first in (1, 0, 2)]) == pytest.approx([1, value, 2])
+
+
+@pytest.mark.parametrize("form", [as_plain, as_solver])
+def test_each_kept_solve_has_the_message_of_its_own_crash(form):
+    def g(x):
+        return x[0] if x[0] < 1 else print(f"diverged at {x[0]:.6f}") or crash()
+
+    rh.estimate(form(g, "fail", timeout=60), "mc", samples=60, seed=1, store="a.zarr")
+    crashed = rh.open_solves("a.zarr").query("a >= 1")
+    assert len(crashed) > 3 and all(f"diverged at {row.a:.6f}" in row.error for row in crashed.itertuples())
 
 
 def test_a_vectorised_solver_loses_only_the_points_that_crash_it():
@@ -191,6 +202,6 @@ def test_the_threads_of_a_users_own_workers_keep_a_process_each():
     options = {"n_workers": 1, "threads_per_worker": 2, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with Client(**options, set_as_default=False) as client:
         result = rh.estimate(problem, "sus", samples=100, seed=1, client=client)
+        wait_for(lambda: all(map(is_gone, set(processes()))), 20)  # although the workers stay
     assert len(set(processes())) <= 2 + result.history[-1]["count"] < result.calls / 10
-    wait_for(lambda: all(map(is_gone, set(processes()))), 20)
     assert result.probability == rh.estimate(problem, "sus", samples=100, seed=1).probability
