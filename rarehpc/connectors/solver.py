@@ -15,7 +15,7 @@ from rarehpc.connectors.connector import (
 )
 from rarehpc.connectors.parameters import NamedCall
 from rarehpc.connectors.supervision.calls import SupervisedFunction, what_happened
-from rarehpc.connectors.supervision.process import CannotStart
+from rarehpc.connectors.supervision.starting import CannotStart
 from rarehpc.errors import InputError
 from rarehpc.validation import unknown
 

@@ -198,7 +198,7 @@ class Dispatcher:
             rows = sum(map(len, group))
             self.seconds += outcome.seconds
             if outcome.report is not None:
-                outcome.report.hand_in()
+                outcome.report.pass_to_run()
             if not all(map(_has_only_failed, outcome.parts)):  # a solver may give up in no time
                 self._learn(*group[0].kind, rows, outcome.seconds)
             for piece, part in zip(group, outcome.parts, strict=True):

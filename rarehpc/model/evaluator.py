@@ -20,7 +20,7 @@ from rarehpc.inputs.inputs import Inputs
 from rarehpc.model.attempts import Attempt, BrokenModelCheck, OutageWatch, in_parts, without_warnings
 from rarehpc.model.named_model import NamedModel
 from rarehpc.model.outputs import stack_outputs
-from rarehpc.model.retries import Solved, retried
+from rarehpc.model.retries import Computed, retried
 from rarehpc.model.system import System, stack_components
 
 _NUMBERS_PER_CALL = 2**23  # a field turns a few variables into many values
@@ -84,7 +84,7 @@ class Evaluator:
 
     @outside_a_run()
     def attempt(self, u: Floats) -> Attempt:
-        parts: list[Solved] = []
+        parts: list[Computed] = []
         errors: dict[int, str] = {}
         start = 0
         with without_warnings():
@@ -111,7 +111,7 @@ class Evaluator:
         components = self._components(u)
         return components[:, 0] if self._system is None else self._system.values(components)
 
-    def _attempt_block(self, u: Floats, offset: int, errors: dict[int, str]) -> Iterator[Solved]:
+    def _attempt_block(self, u: Floats, offset: int, errors: dict[int, str]) -> Iterator[Computed]:
         x = self.inputs.to_physical(u)
         waiting = [range(row, row + 1) for row in reversed(range(len(u)))] if self.solves_singly else [range(len(u))]
         while waiting:
@@ -168,7 +168,7 @@ class Evaluator:
         except ModelError:
             return False
 
-    def _solved_in_turn(self, u: Floats) -> Solved:
+    def _solved_in_turn(self, u: Floats) -> Computed:
         """A solver's first answer shows a wrong name, and what stands in for a breakdown does so for single points."""
         if len(u) == 1:
             return self._solved(u)
@@ -193,7 +193,7 @@ class Evaluator:
         """The values of g, with a column for each component of a system."""
         return self._solved_in_turn(u)[0]
 
-    def _solved(self, u: Floats) -> Solved:
+    def _solved(self, u: Floats) -> Computed:
         if isinstance(outcome := self._retried(self._try(u, self.inputs.to_physical(u)), u), ModelError):
             raise outcome
         values, outputs = outcome
@@ -202,7 +202,7 @@ class Evaluator:
             raise self._nan_error(self._what_is_nan(values[row]), u[row])
         return values, outputs
 
-    def _try(self, u: Floats, x: Floats) -> Solved | ModelError:
+    def _try(self, u: Floats, x: Floats) -> Computed | ModelError:
         """Returns the error of a solve that broke down."""
         try:
             returned = self._call_model(u, x)
@@ -217,10 +217,10 @@ class Evaluator:
         """A plain g has no on_error, so on_nan also puts its value in the place of a crash or a time-out."""
         return isinstance(error.__cause__, Died) and not self._is_connected and math.isinf(NAN_VALUES[self._on_nan])
 
-    def _retried(self, first: Solved | ModelError, u: Floats) -> Solved | ModelError:
+    def _retried(self, first: Computed | ModelError, u: Floats) -> Computed | ModelError:
         return retried(first, lambda rows: self._try(u[rows], self.inputs.to_physical(u[rows])), len(u), self._retries)
 
-    def _read(self, returned: Any, u: Floats, x: Floats) -> Solved:
+    def _read(self, returned: Any, u: Floats, x: Floats) -> Computed:
         """An error in here is a mistake in the model's definition, and no solve without a value."""
         values, outputs = (returned, {}) if self.named is None else self.named.read(returned, x)
         return self._checked(values, u), outputs
@@ -249,7 +249,7 @@ class Evaluator:
         return values if self._on_nan == "raise" else np.where(np.isnan(values), NAN_VALUES[self._on_nan], values)
 
     def _retried_gradients(self, u: Floats) -> Floats:
-        def try_at(rows: Indices | slice) -> Solved | ModelError:
+        def try_at(rows: Indices | slice) -> Computed | ModelError:
             try:
                 return self._gradients(u[rows]), {}
             except ModelError as error:
@@ -341,7 +341,7 @@ def _as_numbers(name: str, answers: list[Any], takes_rows: bool) -> Floats:
     return returned.astype(float)
 
 
-def _joined(parts: list[Solved], errors: dict[int, str]) -> Attempt:
+def _joined(parts: list[Computed], errors: dict[int, str]) -> Attempt:
     if len(parts) == 1:
         return Attempt(parts[0][0], errors, parts[0][1])
     components = [part[0] for part in parts]

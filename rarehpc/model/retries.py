@@ -10,13 +10,13 @@ from rarehpc.errors import ModelError
 from rarehpc.model.outputs import Outputs, stack_outputs
 from rarehpc.model.system import stack_components
 
-Solved = tuple[Floats, Outputs]  # rows of components, and the outputs behind them
+Computed = tuple[Floats, Outputs]  # rows of components, and the outputs behind them
 FIRST_WAIT, GROWTH, LONGEST_WAIT = 0.25, 4, 60.0  # seconds
 
 
 def retried(
-    first: Solved | ModelError, solve: Callable[[Indices], Solved | ModelError], count: int, retries: int
-) -> Solved | ModelError:
+    first: Computed | ModelError, solve: Callable[[Indices], Computed | ModelError], count: int, retries: int
+) -> Computed | ModelError:
     """What `count` points come to, after their `first` try. `solve` takes the numbers of those that need another."""
     outcome, wait = first, FIRST_WAIT
     for _ in range(retries):
@@ -37,7 +37,7 @@ def _without_value(values: Floats) -> Indices:
     return np.flatnonzero(~np.isfinite(values).all(axis=1))
 
 
-def _with_rows(old: Solved, rows: Indices, new: Solved) -> Solved:
+def _with_rows(old: Computed, rows: Indices, new: Computed) -> Computed:
     count = len(old[0])
     order = np.arange(count)
     order[rows] = count + np.arange(len(rows))

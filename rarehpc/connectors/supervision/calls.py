@@ -5,7 +5,8 @@ from typing import Any
 
 from rarehpc import parallel
 from rarehpc.connectors.supervision.output import diverted_to
-from rarehpc.connectors.supervision.process import CannotStart, Died, Raised, SolverProcess
+from rarehpc.connectors.supervision.process import Died, Raised, SolverProcess
+from rarehpc.connectors.supervision.starting import CannotStart
 from rarehpc.connectors.supervision.supervisor import Supervisor, current_supervisor, under
 from rarehpc.errors import describe
 

@@ -25,15 +25,15 @@ class Report:
     """Of a task's solves, beside their values."""
 
     printed: list[tuple[str, str]] = field(default_factory=list)
-    letters: int = 0
+    characters: int = 0
     has_crashed: bool = False
 
     def add(self, heading: str, text: str) -> None:
-        self.letters += len(heading) + len(text)
-        if self.letters <= MOST_BYTES:
+        self.characters += len(heading) + len(text)
+        if self.characters <= MOST_BYTES:
             self.printed.append((heading, text))
 
-    def hand_in(self) -> None:
+    def pass_to_run(self) -> None:
         """In the process of the run."""
         if supervisor := current_supervisor():
             supervisor.has_crashed |= self.has_crashed

@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from functools import cache
 from typing import IO, Any
 
-_HEAD, _TAIL = 2**14, 2**16  # the letters that are kept of a long output
+_HEAD, _TAIL = 2**14, 2**16  # the characters that are kept of a long output
 _GAP = "\n[...]\n"
 _STREAMS = (1, 2)
 _LINE_BUFFERED = 1  # for setvbuf
