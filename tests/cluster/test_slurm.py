@@ -13,9 +13,10 @@ import numpy as np
 import psutil
 import pytest
 from distributed import Client
+from scipy.special import ndtr
 
 import rarehpc as rh
-from on_slurm import SLURM, processes_here, queue, restart_soon, running, slurm, state, until
+from on_slurm import SLURM, driver_log, processes_here, queue, restart_soon, running, slurm, state, until
 from own_parts import write_method, write_surrogates
 from studies import assert_same_as_undisturbed, calls, done, run, set_delay, solves, write_study
 from support import ROOT, command, write
@@ -271,3 +272,38 @@ def test_a_solver_that_crashes_costs_only_those_solves():
     log = Path("out.zarr/run/solver.log").read_text()
     assert "the mesh is inverted" in log and "crashed with SIGSEGV" in log
     until(lambda: not queue() and not processes_here())
+
+
+@pytest.mark.takes(80)
+def test_a_changed_limit_is_submitted_to_the_same_store_and_learns_from_its_solves(capfd):
+    def submit(allowed):
+        write("model.py", model.replace("ALLOWED", str(allowed)))
+        assert command(capfd, "submit", "job.toml")[0] == 0
+        until(lambda: not queue())
+        assert state(capfd)["state"] == "complete", driver_log()
+
+    model = """
+        import numpy as np
+        from scipy import stats
+        import rarehpc as rh
+
+        def frame(a, b):
+            return {"load": a + b, "history": np.linspace(0, a, 1000)}
+
+        inputs = {"a": stats.norm(), "b": stats.norm()}
+        problem = rh.Problem(rh.Solver(frame, timeout=60), inputs=inputs, limits={"strength": "ALLOWED - load"})
+    """
+    method = 'method = { name = "auto", max_calls = 100 }'
+    write("job.toml", f'store = "out.zarr"\nseed = 1\nproblem = "model.py"\n{method}\n[cluster]\n{SLURM}')
+    submit(5)
+    first = len(rh.open_solves("out.zarr"))
+    submit(6)
+    assert f"also learns from {first} solves" in driver_log()
+    results, kept = rh.open_results("out.zarr"), rh.open_solves("out.zarr")
+    assert results.limits_strength.values.tolist() == ["5 - load", "6 - load"]
+    assert results.probability.values.ravel() == pytest.approx(ndtr(-np.array([5, 6]) / np.sqrt(2)), rel=0.2)
+    assert 0 < len(kept) - first <= 50
+    np.testing.assert_allclose(rh.open_output("out.zarr", "history")[:, -1], kept.a)
+    write("model.py", Path("model.py").read_text().replace("a + b", "a + 2 * b"))
+    status, _, said = command(capfd, "submit", "job.toml")
+    assert status != 0 and "The solver has changed" in said and not queue()
