@@ -11,6 +11,7 @@ from typing import Any
 from rarehpc.analyses.single import run_here, run_watched
 from rarehpc.cluster.pool import Pool, SerialPool
 from rarehpc.cluster.settings import ClusterSettings
+from rarehpc.connectors.supervision.on_workers import end_idle_processes
 from rarehpc.connectors.supervision.supervisor import run_without_store
 from rarehpc.errors import InputError
 from rarehpc.estimators.memory import check_fits
@@ -139,4 +140,7 @@ def _pool_of(client: Any) -> Iterator[Pool | None]:
     if not isinstance(client, Client) or client.asynchronous:
         raise InputError(f"client must be a synchronous dask.distributed.Client, not {client!r}.")
     with contextlib.closing(DaskPool(client)) as pool:
-        yield pool
+        try:
+            yield pool
+        finally:
+            pool.clean_up_workers(end_idle_processes)

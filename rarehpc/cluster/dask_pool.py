@@ -14,11 +14,10 @@ from distributed import Client, KilledWorker, get_worker
 from rarehpc.cluster.pool import Lost
 from rarehpc.cluster.ranks.layout import Layout
 from rarehpc.cluster.ranks.solving import solve
-from rarehpc.connectors.supervision.on_workers import end_idle_processes
 from rarehpc.errors import RarehpcError
 
 _CENSUS_SECONDS = 1.0
-_CLOSING_SECONDS = 2.0
+_CLEAN_UP_SECONDS = 2.0
 _INLINE_BYTES = 200_000
 _STARTED = "rarehpc-started"
 
@@ -62,9 +61,11 @@ class DaskPool:
         """Drop the tasks in flight. The client is left to its owner."""
         for *_, future in self._pending.values():
             future.release()
-        if self._supervisor is None:  # so the workers are the user's, and stay
-            with contextlib.suppress(Exception):  # the results are in, whatever has become of the cluster
-                self._client.run(end_idle_processes, on_error="ignore", callback_timeout=_CLOSING_SECONDS)
+
+    def clean_up_workers(self, clean_up: Callable[[], None]) -> None:
+        """For workers that stay after the run. Its results count, whatever has become of them."""
+        with contextlib.suppress(Exception):
+            self._client.run(clean_up, on_error="ignore", callback_timeout=_CLEAN_UP_SECONDS)
 
     async def _collect(self, future: Any) -> None:
         try:

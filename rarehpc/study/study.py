@@ -13,6 +13,7 @@ import numpy as np
 
 from rarehpc.cluster.pool import Pool
 from rarehpc.cluster.site import Site
+from rarehpc.connectors.supervision.on_workers import end_idle_processes
 from rarehpc.connectors.supervision.supervisor import run_with_store
 from rarehpc.engine.engine import Engine, Repetition
 from rarehpc.engine.journal import Journal
@@ -178,7 +179,11 @@ def _open_pool(job: Job, site: Site, stop: Stop, reporter: Reporter) -> Iterator
     from rarehpc.cluster.opening import open_dask_pool
 
     with open_dask_pool(job.cluster, site, reporter.say) as pool:
-        yield pool
+        try:
+            yield pool
+        finally:
+            if job.cluster.kind == "external":
+                pool.clean_up_workers(end_idle_processes)
 
 
 class _Loop:
