@@ -22,10 +22,11 @@ from unruly import EXACT, as_plain, as_solver, crash, hang, is_unlucky, processe
 pytestmark = pytest.mark.usefixtures("folder")
 POINTS = np.random.default_rng(0).standard_normal((60, 4))
 SCRIPT = """
-    import sys
+    import signal
     import rarehpc as rh
     from unruly import *
 
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's background job inherits it as ignored
     print(rh.estimate({problem}, "sus", samples=100, seed=1, {options}).calls)
 """
 
