@@ -23,6 +23,7 @@ from rarehpc.job.tables.sheet import Sheet
 from rarehpc.model.columns import InputColumns, margins_at
 from rarehpc.model.outputs import Outputs
 from rarehpc.model.problem import Problem, Shape, shape_of
+from rarehpc.model.statement import MEANINGS, meanings_of
 from rarehpc.store.solves import column_of, component_columns
 
 _MOST_COMPONENTS = 10_000
@@ -73,6 +74,7 @@ def read_known(source: Any, problem: Problem, folder: Path = Path(), question: Q
         flat = [values.reshape(len(values), math.prod(values.shape[1:])) for values in outputs.values()]
         results = np.hstack(flat)
         selection = _with_values(sheet, np.all([~np.isnan(one).all(axis=1) for one in flat], axis=0), "an output")
+        _warn_of_lost_failures(sheet, problem, selection)
     else:
         raise InputError("known: the limits use no output of a solver, so there is nothing to learn. Leave it out.")
 
@@ -110,6 +112,17 @@ def _with_values(sheet: Sheet, has_value: np.ndarray, result: str) -> _Selection
     if not selection.is_used.any():
         raise InputError(f"{sheet.name} has no row with a value of {result}. Add some, or leave out known.")
     return selection
+
+
+def _warn_of_lost_failures(sheet: Sheet, problem: Problem, selection: _Selection) -> None:
+    """A table does not say whether a row without outputs broke down, or was never run."""
+    rows = np.flatnonzero(~selection.is_used)
+    if len(rows) and any(meanings_of(problem, name) & {"fail", "bound"} for name in MEANINGS):
+        selection.warnings.append(
+            f"{sheet.name}: the rows without an output ({len(rows):,}) are not used, though such a solve counts as a "
+            f"failure here. The first is in {sheet.places[rows[0]]}. The run may miss their region, so that the "
+            "estimate is too low. Leave out known if those solves broke down; otherwise remove the rows."
+        )
 
 
 def _select_for_question(sheet: Sheet, positions: Positions, shape: Shape, selection: _Selection) -> None:

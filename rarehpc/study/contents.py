@@ -46,6 +46,11 @@ class Contents:
         return cases_with_work(results_mask(status, done), self.solves)
 
     @cached_property
+    def has_error(self) -> np.ndarray:
+        has_error: np.ndarray = (read_variable(self._root, self.manifest, "status") == "error").any(axis=1)
+        return has_error
+
+    @cached_property
     def editions(self) -> dict[int, dict[str, Any]]:
         """The statements of the cases that have limits and work, the newest first."""
         statements = read_case_texts(self._root, STATEMENTS, np.flatnonzero(self.has_work)[::-1].tolist())

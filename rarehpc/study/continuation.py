@@ -31,7 +31,7 @@ def continuing(cases: list[Case], stored: Manifest, store: Path, repetitions: in
     taken = {case.keys[0] for case in found if case is not None}
     for place, case in enumerate(cases):
         if found[place] is None:
-            found[place] = going_on = in_store.going_on(case, taken)
+            found[place] = going_on = in_store.going_on(case, taken, repetitions)
             taken.add(going_on.keys[0])
     return [in_store.inheriting(case, repetitions) for case in found if case is not None]
 
@@ -61,12 +61,16 @@ class _StoredCases:
 
     def as_stored(self, case: Case) -> Case | None:
         learning = case.with_learning(True)
-        if case.key not in self._places and self._earlier_of(learning.key):
+        has_inherited = case.edition is not None and self._notes.get(learning.key, {}).get("inherits")
+        if case.key not in self._places and (self._earlier_of(learning.key) or has_inherited):
             case = learning
         return replace(case, earlier=self._earlier_of(case.key)) if case.key in self._places else None
 
-    def going_on(self, case: Case, taken: set[str]) -> Case:
-        """Where `learn` is left to its default, a run that learnt goes on learning, whatever its new budget."""
+    def going_on(self, case: Case, taken: set[str], repetitions: int) -> Case:
+        """Where `learn` is left to its default, a run that learnt goes on learning, whatever its new budget.
+
+        A new question on a solver learns too, if there are solves to learn from.
+        """
         for key in self._families[case.family] if self._families and not case.solves_nothing else ():
             note, earlier = self._notes[key], self._earlier_of(key)
             continued = case.with_learning(True) if note["learns"] else case
@@ -74,7 +78,18 @@ class _StoredCases:
                 continue
             if continued.key not in self._places and self._can_go_on(case, key):
                 return replace(continued, earlier=(*earlier, Earlier(key, self._goal_reached(key, case))))
+        learning = case.with_learning(True)
+        if learning.learns and not case.learns and repetitions == 1 and self._has_other_question(case):
+            return learning if inherited_from_solver(learning, self._contents, None).solves else case
         return case
+
+    def _has_other_question(self, case: Case) -> bool:
+        """Another seed or method alone is none, unless it learnt: that asks for an independent run."""
+        if case.edition is None or not case.model.has_solver:
+            return False
+        return case.is_question or any(
+            note["learns"] or note["setting"] != case.setting for note in self._notes.values()
+        )
 
     def inheriting(self, case: Case, repetitions: int) -> Case:
         has_begun = case.keys[0] in self._notes and not case.solves_nothing

@@ -8,14 +8,15 @@ from typing import Any
 import numpy as np
 
 from rarehpc.arrays import Floats, Indices
+from rarehpc.connectors.connector import NAN_VALUES
 from rarehpc.estimators.protocol import Solves
 from rarehpc.job.cases import Case, Inherited
 from rarehpc.model.columns import margins_at
 from rarehpc.model.input_record import part_changes
 from rarehpc.model.outputs import stack_outputs
 from rarehpc.model.portable import Model
-from rarehpc.model.statement import Statement, statement_of
-from rarehpc.store.solves import LEVEL, CaseSolves
+from rarehpc.model.statement import MEANINGS, Statement, statement_of
+from rarehpc.store.solves import LEVEL, CaseSolves, G
 from rarehpc.study.contents import Contents
 from rarehpc.study.solver_points import SolverPoints
 
@@ -48,7 +49,9 @@ def spots_of_solver(solver: str, case: Case, level: int, contents: Contents) -> 
     for place, count in _all_rows(contents).items():
         kept = contents.solves[place].outputs.kept
         names = [name for name in kept if kept[name].array is None]
-        if solves := reader.read({place: count}, list(dict.fromkeys([*case.model.shape.limits.outputs, *names]))):
+        solves = reader.read({place: count}, list(dict.fromkeys([*case.model.shape.limits.outputs, *names])))
+        if solves and (has_value := np.isfinite(solves.components).all(axis=1)).any():
+            solves = _chosen(solves, np.flatnonzero(has_value))
             rows = [np.linalg.norm(solves.points, axis=1).argmin(), np.abs(solves.components.min(axis=1)).argmin()]
             return _chosen(solves, np.unique(rows))
     return None
@@ -83,7 +86,7 @@ class _Reader:
             for rows, numbers in self._rows_of_solver(place, count, names):
                 if room == end:
                     break
-                if len((block := self._converted(kept, rows, numbers, names, room - end)).points):
+                if len((block := self._converted(place, rows, numbers, names, room - end)).points):
                     blocks.append(block)
                     room -= len(block.points)
         return _joined(blocks) if blocks else None
@@ -120,14 +123,34 @@ class _Reader:
             return f"without an output {name} (they have {', '.join(kept.outputs.kept):.200})"
         return ""
 
-    def _converted(self, kept: CaseSolves, rows: Floats, numbers: Indices, names: Sequence[str], most: int) -> Solves:
+    def _converted(self, place: int, rows: Floats, numbers: Indices, names: Sequence[str], most: int) -> Solves:
+        kept = self._contents.solves[place]
         places, points = self._points.of(dict(zip(kept.values.columns, rows.T, strict=True)))
         places, points = places[-most:], points[-most:]
         outputs = kept.outputs_at(names, rows[places], numbers[places])
         components = margins_at(self._model.problem, points, self._level, outputs)
+        stand_ins = self._stand_ins(place, rows[places, G], numbers[places])
+        components = np.where(np.isnan(components), stand_ins[:, None], components)
         with_value = np.flatnonzero(~np.isnan(components).any(axis=1))
         is_new = self._points.are_new(kept.values.columns, rows[places[with_value]])
         return _chosen(Solves(points, self._level, components, outputs=outputs), with_value[is_new])
+
+    def _stand_ins(self, place: int, old_g: Floats, numbers: Indices) -> Floats:
+        """For each row, what on_nan or on_error now puts in place of a missing value; NaN where that is not known.
+
+        A solve that counts as a failure may be all that shows a region of collapse. Its old g tells which of the two
+        settings applies. Those that may be due to an outage are not used.
+        """
+        old, now = self._contents.editions[place], self._statement["levels"][self._plain_level]
+        was = old["levels"][old["solvers"].index(self._solver)]
+        stand_ins = np.full(len(old_g), NAN_VALUES[now["on_nan"]])
+        for value, rows in (np.nan, np.isnan(old_g)), (-np.inf, old_g == -np.inf), (np.inf, old_g == np.inf):
+            settings = [name for name in MEANINGS if np.array_equal(NAN_VALUES[was[name]], value, equal_nan=True)]
+            meant = np.unique([NAN_VALUES[now[name]] for name in settings])
+            stand_ins[rows] = meant[0] if len(meant) == 1 else np.nan
+        key, set_aside = self._contents.manifest.cases[place].key, self._contents.notes.get("set_aside", {})
+        end = max((marks.get(key, 0) for noted in set_aside.values() for marks in noted.values()), default=0)
+        return np.where(self._contents.has_error[place] | (numbers < end), np.nan, stand_ins)
 
 
 def _fields(statement: Statement, level: int) -> dict[str, Any]:

@@ -69,3 +69,12 @@ def test_a_stores_own_table_goes_back_in(capfd):
         read_known(rh.open_solves(STORE), on_history)
     write("runs.csv", command(capfd, "solves", STORE, "--csv", "--output", "history")[1])
     assert_are_solves_of(on_history, read_known("runs.csv", on_history).solves[0], 12)
+
+
+def test_blank_rows_get_a_warning_where_they_would_be_failures():
+    runs = table()
+    runs.loc[2, "shear"] = np.nan
+    assert not read_known(runs, problem(on_nan="missing")).warnings
+    (warning,) = read_known(runs, problem(on_nan="fail")).warnings
+    assert "rows without an output (1)" in warning and "too low" in warning
+    assert not read_known(runs.dropna(), problem(on_nan="fail")).warnings

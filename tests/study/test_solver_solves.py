@@ -1,10 +1,13 @@
 """A changed question learns from all the solves of its solver."""
 
+import os
+
 import numpy as np
 import pytest
+from scipy import stats
 
 import rarehpc as rh
-from frames import INPUTS, SOLVES, STORE, assert_are_solves_of, inherited, problem, sample
+from frames import INPUTS, SOLVES, STORE, assert_are_solves_of, inherited, outputs_at, problem, sample
 from rarehpc.estimators.methods import find_question
 from rarehpc.model.portable import Model
 
@@ -90,3 +93,78 @@ def test_each_level_gets_its_own_solves():
     assert (coarse.level, middle.level) == (0, 1)
     assert_are_solves_of(on_levels(2, 8, 32), coarse, counts[2])
     assert_are_solves_of(on_levels(2, 8, 32), middle, counts[8])
+
+
+def weak_gives_nan(fc, fy, span):
+    return outputs_at(fc, fy, span) if fc > 26 else np.nan
+
+
+def weak_raises(fc, fy, span):
+    if fc <= 26:
+        raise RuntimeError("collapse")
+    return outputs_at(fc, fy, span)
+
+
+@pytest.mark.parametrize(
+    ("solver", "before", "now", "stand_in"),
+    [
+        (weak_gives_nan, ("fail", "raise"), ("fail", "missing"), -np.inf),
+        (weak_gives_nan, ("fail", "raise"), ("safe", "fail"), np.inf),
+        (weak_gives_nan, ("fail", "raise"), ("missing", "fail"), None),
+        (weak_raises, ("raise", "bound"), ("raise", "bound"), -np.inf),
+        (weak_raises, ("raise", "bound"), ("fail", "missing"), None),
+    ],
+)
+def test_solves_without_a_value_count_as_the_question_now_says(solver, before, now, stand_in):
+    def frame(limits, on_nan, on_error):
+        return rh.Problem(rh.Solver(solver, on_error=on_error), inputs=INPUTS, limits=limits, on_nan=on_nan)
+
+    sample(frame({"sway": "0.03 - drift"}, *before))
+    is_weak = rh.open_solves(STORE).fc <= 26
+    weak = int(is_weak.sum())
+    (solves,) = inherited(frame({"sway": "0.02 - drift", "slow": "1 - period"}, *now)).solves
+    assert weak > 0 and np.isfinite(solves.components).all(axis=1).sum() == np.sum(~is_weak)
+    assert solves.components[~np.isfinite(solves.components)].tolist() == ([stand_in] * 2 * weak if stand_in else [])
+
+
+def test_the_solves_of_an_outage_do_not_pass_for_failures():
+    def licensed(fc, fy, span):
+        return np.nan if os.environ.get("IS_DOWN") and fc > 26 else outputs_at(fc, fy, span)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("IS_DOWN", "yes")
+        sample(problem(solver=licensed, on_nan="fail"), samples=20)
+    assert np.isinf(rh.open_solves(STORE).g).any()
+    sample(problem(solver=licensed, on_nan="fail"), samples=20)
+    (solves,) = inherited(problem({"sway": "0.02 - drift"}, solver=licensed, on_nan="fail")).solves
+    assert np.isfinite(solves.components).all() and len(solves.points) == 20
+
+
+@pytest.mark.slow
+def test_a_changed_question_keeps_a_region_of_collapse():
+    def collapsing(limit):
+        solver = rh.Solver(lambda a, b, c: {"load": a + b} if c < 3 else np.nan)
+        return rh.Problem(solver, inputs=dict.fromkeys("abc", stats.norm()), limits={"g": limit}, on_nan="fail")
+
+    rh.estimate(collapsing("6 - load"), max_calls=150, seed=1, store=STORE)
+    for max_calls in 0, 50:  # the limit alone gives 4e-7
+        low, high = rh.estimate(collapsing("7 - load"), max_calls=max_calls, store=STORE).interval
+        assert low < stats.norm.sf(3) < high
+
+
+@pytest.mark.slow
+def test_a_changed_question_learns_without_a_budget_and_is_then_stored():
+    rh.estimate(problem({"sway": "0.025 - drift"}), max_calls=60, seed=1, store=STORE)
+    changed = problem({"sway": "0.024 - drift"})
+    result = rh.estimate(changed, store=STORE)
+    assert result.status == "converged" and result.calls <= 50
+    before = len(SOLVES)
+    assert rh.estimate(changed, store=STORE) == result and len(SOLVES) == before
+    assert rh.estimate(changed, store=STORE, learn=False, rel_error=0.2).calls > 400
+
+
+def test_another_seed_alone_does_not_start_to_learn():
+    first, second = (
+        rh.estimate(problem({"sway": "0.015 - drift"}), rel_error=0.3, seed=seed, store=STORE) for seed in (1, 2)
+    )
+    assert first.predictions is None and second.predictions is None and second.calls >= 400
