@@ -14,6 +14,8 @@ from rarehpc.connectors.connector import Columns, Connector, LimitState, NamedSo
 from rarehpc.errors import InputError, ModelError
 from rarehpc.validation import unknown
 
+SERVED_INPUTS = "its inputs"  # in the record of a solver
+
 
 class UMBridge(Connector):
     """g from the model `name` of the UM-Bridge server at `url`, which is first contacted when g is needed.
@@ -59,7 +61,7 @@ class UMBridge(Connector):
     def definition(self, inputs: Sequence[str]) -> dict[str, Any]:
         """Not its address, since a server may move."""
         order = list(self._inputs or inputs)
-        return {"its name": self._name, "its config": self._config, "its inputs": order, "its parser": self._parse}
+        return {"its name": self._name, "its config": self._config, SERVED_INPUTS: order, "its parser": self._parse}
 
     def connect(self, columns: Columns) -> LimitState:
         names = self._inputs_among(columns, ())

@@ -12,8 +12,9 @@ from typing import Any
 import numpy as np
 
 from rarehpc.cluster.pool import Pool
+from rarehpc.connectors.served import SERVED_INPUTS
 from rarehpc.engine.tasks import Solve
-from rarehpc.errors import InputError
+from rarehpc.errors import InputError, ModelError
 from rarehpc.job.cases import Case
 from rarehpc.job.job import Job
 from rarehpc.model.loading import WRITTEN_OUT, build
@@ -26,6 +27,10 @@ from rarehpc.study.spot_check import TOLERANCE, solve_each
 
 _MOST_RECORDS = 20  # of one solver, besides the first
 _SHOWN_NAMES = 6
+_ON_SERVED_INPUTS = (
+    " A server gets the inputs that no limit names. If only the limits have changed, list its own as "
+    "UMBridge(inputs=[...]), and go on with this store."
+)
 
 
 class SolverCheck:
@@ -94,7 +99,8 @@ class SolverCheck:
         if any(self._changes(other, now).is_none for other in self._records):
             return
         if not self._accept_edits:
-            raise self._refusal(f"The edit is in {_listed(self._changes(name, now).edited)}.")
+            edited = self._changes(name, now).edited
+            raise self._refusal(f"The edit is in {_listed(edited)}.{_ON_SERVED_INPUTS * (SERVED_INPUTS in edited)}")
         self._vouch(name, now)
 
     def _changes(self, name: str, record: SolverRecord) -> SolverChanges:
@@ -117,6 +123,8 @@ class SolverCheck:
         work = Solve(level, tolerant=True, components=True, keeps=True)
         solved = solve_each([(point, work) for point in spots.points], case.model.with_variation(None), self._pool())
         evidence = _first_difference(spots.outputs, [one.outputs for one in solved])
+        if is_expected and (errors := [error for one in solved for error in one.errors.values()]):
+            raise self._no_value(files, errors[0])
         if evidence and is_expected:
             raise self._refusal(files + evidence)
         if not evidence:
@@ -152,6 +160,14 @@ class SolverCheck:
         first, *later = self._records[name]
         if record not in self._records[name]:
             self._records[name] = [first, *[*later, record][-_MOST_RECORDS:]]
+
+    def _no_value(self, files: str, error: str) -> ModelError:
+        """A server or a licence that is down is no edit."""
+        return ModelError(
+            f"{files}A point of {self._job.store} was solved again, to see that the solver is the same, and has no "
+            f"value now: {error.rstrip('.')}. Mend that and repeat the call; nothing is lost. If the solver has "
+            "changed, give another store (--store)."
+        )
 
     def _refusal(self, evidence: str) -> InputError:
         return InputError(

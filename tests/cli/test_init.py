@@ -165,6 +165,27 @@ def serving(script):
 
 
 @pytest.mark.slow
+def test_umbridge_with_a_store_tells_a_changed_limit_and_an_outage_from_an_edit(capfd, monkeypatch):
+    pytest.importorskip("umbridge")
+    monkeypatch.setenv("no_proxy", "127.0.0.1")
+    command(capfd, "init", "umbridge")
+
+    def sample(limit, **settings):
+        served = rh.UMBridge(url, config={"span": 6}, parse=lambda y, _: {"sag": y[0]}, **settings)
+        inputs = {"load": LOAD, "modulus": MODULUS, "inertia": 8e-5, "gap": 0.024}
+        problem = rh.Problem(served, inputs=inputs, limits={"g": limit})
+        return rh.estimate(problem, "mc", samples=5, seed=1, store="served.zarr")
+
+    with serving("server.py") as (_, url):
+        sample("gap - sag")
+        with pytest.raises(rh.InputError, match=r"list its own as UMBridge\(inputs="):
+            sample("0.02 - sag")
+        assert sample("0.02 - sag", inputs=["load", "modulus", "inertia"]).calls == 5
+    with pytest.raises(rh.ModelError, match=r"has no value now: .*cannot be reached"):
+        sample("gap - sag")
+
+
+@pytest.mark.slow
 def test_umbridge_with_a_real_server(capfd, monkeypatch):
     pytest.importorskip("umbridge")
     monkeypatch.setenv("no_proxy", "127.0.0.1")
