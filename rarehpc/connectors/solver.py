@@ -1,5 +1,6 @@
 """A Python function that takes inputs by name and returns named outputs."""
 
+import difflib
 from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
@@ -18,6 +19,8 @@ from rarehpc.connectors.supervision.calls import SupervisedFunction, what_happen
 from rarehpc.connectors.supervision.starting import CannotStart
 from rarehpc.errors import InputError
 from rarehpc.validation import unknown
+
+_ALIKE = 0.85  # as difflib measures it; load1 and load2 are not
 
 
 class Solver(Connector):
@@ -77,6 +80,7 @@ class Solver(Connector):
                 )
         if not call.names:
             raise InputError(f"No input reaches the solver. Name its parameters after some of: {', '.join(columns)}.")
+        _check_defaults(call, [name for name in columns if name not in (*call.names, *in_limits)])
         supervised = SupervisedFunction(call, self._timeout, is_plain=False)
         return NamedSolve(call.names, lambda inputs: self._solve(supervised, inputs), self.vectorized)
 
@@ -89,6 +93,17 @@ class Solver(Connector):
                 raise
             report_reason(f"The solver {what_happened(error)}")
             return NAN_VALUES[self._on_error]
+
+
+def _check_defaults(call: NamedCall, unused_inputs: list[str]) -> None:
+    """A misspelt input would have no effect, and its parameter would silently keep its default."""
+    parameters = {name.lower(): name for name in call.defaults}
+    for name in (name for name in unused_inputs if name not in call.defaults):
+        for alike in difflib.get_close_matches(name.lower(), parameters, n=1, cutoff=_ALIKE):
+            raise InputError(
+                f"Neither the solver nor a limit uses the input {name}, and the solver's parameter {parameters[alike]} "
+                "keeps its default. Spell them alike if they are one; otherwise rename the input."
+            )
 
 
 class NoSolver(Connector):

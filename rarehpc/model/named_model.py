@@ -1,6 +1,6 @@
 """One level's solver with its limits: inputs go in by name, and what comes back is checked."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,12 @@ from rarehpc.validation import unknown
 
 
 class _SolverInputs(dict[str, Any]):
-    """A `parse` gets this."""
+    """A `parse` gets this. Its `get` does not put a default in place of an input that is `withheld`."""
+
+    withheld: Collection[str] = ()
+
+    def get(self, name: str, default: Any = None) -> Any:
+        return self[name] if name in self or name in self.withheld else default
 
     def __missing__(self, name: str) -> Any:
         raise DefinitionError(
@@ -40,6 +45,7 @@ class NamedModel:
         self._solve = solver.connect_named(columns, limits_alone.inputs)
         self.limits = limits_alone.with_solver_inputs(self._solve.inputs)
         self.vectorized = self._solve.vectorized
+        self._withheld = columns.keys() - set(self._solve.inputs)
         if gradient is not None and not self.limits.outputs:
             raise InputError("gradient gives the derivatives of a solver's outputs, and no limit uses any. Remove it.")
         self.gradient = None if gradient is None else NamedGradient(gradient, self.limits, inputs, self.vectorized)
@@ -64,7 +70,9 @@ class NamedModel:
     def _by_name(self, x: Floats) -> dict[str, Any]:
         """Copies, since the solver may write to them."""
         values = {name: x[..., self._columns[name]].copy() for name in self._solve.inputs}
-        return _SolverInputs({name: value if value.ndim else float(value) for name, value in values.items()})
+        inputs = _SolverInputs({name: value if value.ndim else float(value) for name, value in values.items()})
+        inputs.withheld = self._withheld
+        return inputs
 
     def read(self, answers: list[Any], x: Floats) -> tuple[Floats, Outputs]:
         """The components and outputs from what the calls of `solve` returned."""

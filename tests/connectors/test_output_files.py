@@ -112,6 +112,9 @@ def test_parse_sees_only_the_inputs_that_have_a_place():
     assert rh.Problem(program, inputs=inputs, limits=limits).evaluate([1, 0]) == 6
     with pytest.raises(rh.InputError, match="outputs y, and the Problem has no limits"):
         rh.estimate(rh.Problem(program, inputs=inputs))
-    program = rh.ExternalProgram("echo {{load}}", parse=lambda _, inputs: {"y": inputs["cap"]}, on_error="fail")
-    with pytest.raises(rh.InputError, match=r"parse asks for cap, but .* solver: load"):
-        rh.estimate(rh.Problem(program, inputs=inputs, limits=limits))
+    for parse in lambda _, inputs: {"y": inputs["cap"]}, lambda _, inputs: {"y": inputs.get("cap", 1)}:
+        program = rh.ExternalProgram("echo {{load}}", parse=parse, on_error="fail")
+        with pytest.raises(rh.InputError, match=r"parse asks for cap, but .* solver: load"):
+            rh.estimate(rh.Problem(program, inputs=inputs, limits=limits))
+    program = rh.ExternalProgram("echo {{load}}", parse=lambda _, inputs: {"y": inputs.get("no input", 1)})
+    assert rh.Problem(program, inputs=inputs, limits=limits).evaluate([1, 0]) == 8

@@ -257,3 +257,14 @@ def test_the_description_has_limits_units_and_solver():
     problem = rh.Problem(rh.Solver(curved), inputs=INPUTS, limits={"sway": "cap - y"}, units={"y": "mm"})
     text = describe_problem(problem)["limit_state"]
     assert all(part in text for part in ("sway: cap - y", "y in mm", "takes a, k, f", "def curved"))
+
+
+def test_a_misspelt_input_does_not_leave_its_parameter_at_the_default():
+    def problem(name):
+        solver = rh.Solver(lambda a, load2=1.0: {"y": a * load2})
+        return rh.Problem(solver, inputs={"a": stats.norm(), name: stats.norm(2)}, limits={"g": "3 - y"})
+
+    for slip in "Load2", "load_2":
+        with pytest.raises(rh.InputError, match=f"uses the input {slip}, .* parameter load2 keeps its default"):
+            problem(slip)
+    assert (problem("load2").evaluate([1, 0]), problem("load1").evaluate([1, 0])) == (1, 2)
