@@ -15,6 +15,7 @@ from rarehpc.estimators.limit_scales import LimitScale
 from rarehpc.estimators.methods import Method
 from rarehpc.estimators.modes import Mode, Modes
 from rarehpc.estimators.protocol import Asking, Estimate, Estimation, Past, Request, relay
+from rarehpc.estimators.result import UNCHECKED
 from rarehpc.estimators.solved_failures import Flags, SolvedFailures
 from rarehpc.estimators.uncertainty import binomial
 from rarehpc.model.problem import Shape
@@ -153,7 +154,9 @@ class ModeSplit:
 
 def _as_mode(own: Estimate, system: Estimate, fails_system: bool) -> Mode:
     share = min(own.probability / system.probability, 1) if fails_system and system.probability > 0 else math.nan
-    return Mode(float(own.probability), float(own.cov), (float(own.interval[0]), float(own.interval[1])), float(share))
+    # A prediction has no CoV. An infinite one would pass its interval off as a bound.
+    cov = math.nan if system.status == UNCHECKED and own.probability > 0 else float(own.cov)
+    return Mode(float(own.probability), cov, (float(own.interval[0]), float(own.interval[1])), float(share))
 
 
 def _part_of(system: Estimate, weights: Floats, size: float, sure: Flags, likely: Flags, possible: Flags) -> Mode:

@@ -89,11 +89,13 @@ class Result:
         design = self.design_point or {}
         point = {name: with_unit(f"{design[name]:.4g}", self.units.get(name)) for name, _ in leading if name in design}
         doubt = ", only predicted" if self.status == UNCHECKED else ""
+        low, high = self.interval
+        error = "only a guide" if self.status == UNCHECKED else f"CoV {self.cov:.3g}"
         lines = [
             ("method", self.method if self.seed is None else f"{self.method}, seed {self.seed}"),
             ("status", self.status),
             ("probability", f"{self.probability:.4g} (beta {self.beta:.3f}){doubt}"),
-            ("95 % within", "{:.4g} to {:.4g} (CoV {:.3g})".format(*self.interval, self.cov) if self.cov >= 0 else ""),
+            ("95 % within", f"{low:.4g} to {high:.4g} ({error})" if self.cov >= 0 else ""),
             *self._mode_lines(),
             ("calls", calls),
             ("cost", f"{self.cost:.0f} finest-level solves"),

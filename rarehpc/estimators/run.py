@@ -147,7 +147,7 @@ class Run:
         points = [point for point in self._estimate.points if point.kind == step["step"]]
         point = min(points, key=lambda point: abs(question.value(point.position) - step["value"]))
         modes = self._mode_split.modes(point.estimate)
-        return step | {"governing": modes.governing} if len(modes) > 1 else step
+        return step | {"governing": modes.governing} if len(modes.governing) < len(modes) else step
 
     def _failure_description(self, problem: Problem, most_samples: int | None, with_details: bool) -> dict[str, Any]:
         if not with_details:

@@ -21,7 +21,8 @@ class Curve:
     """A probability at each of `values`: of the quantity `over`, or without one of the threshold t in P(g <= t).
 
     `interval` has a row with the ends of each one's 95 % interval. All are NaN at a value that the run did not get to.
-    Of a problem with several limits, `governing` has for each value the mode that governs, or those that may.
+    Of a problem with several limits, `governing` has for each value the mode that governs, or those that may. It has
+    none where all may.
     """
 
     values: Floats

@@ -1,8 +1,8 @@
 import json
 import math
-from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 from scipy.special import ndtr
@@ -155,8 +155,21 @@ def test_modes_and_units_are_printed_saved_and_loaded(folder):
 
 
 def test_an_unchecked_result_says_so_beside_its_probability():
-    result = replace(rh.estimate("linear", "form"), status="unchecked")
+    a, b = 2 * np.random.default_rng(0).standard_normal((2, 20))
+    limits = {"first": "3 - x", "second": "3.5 - y"}
+    problem = rh.Problem(
+        rh.Solver(lambda a, b: {"x": a, "y": b}), inputs=dict.fromkeys("ab", stats.norm()), limits=limits
+    )
+    result = rh.estimate(problem, known=pd.DataFrame({"a": a, "b": b, "x": a, "y": b}), max_calls=0, seed=1)
     assert f"(beta {result.beta:.3f}), only predicted" in str(result)
+    assert "(only a guide)" in str(result) and "CoV" not in str(result)
+    assert not any(mode.is_bound for mode in result.modes.values())
+
+
+def test_a_curve_that_cannot_tell_its_modes_apart_names_none():
+    inputs = {"a": stats.norm(), "c": 3.0}
+    twins = rh.Problem(inputs=inputs, limits={"left": "c - a", "right": "c - a"})
+    assert rh.curve(twins, [2, 3], "c", learn=False, seed=1).governing == ()
 
 
 def test_a_result_that_was_saved_without_modes_loads(folder):
