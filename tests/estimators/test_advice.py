@@ -189,6 +189,12 @@ def patchy(on_nan, is_passing=False, **more):
 
 STEPPED = rh.Problem(rh.Formula("3 - a - k"), inputs={"a": stats.norm(), "k": stats.bernoulli(0.1)})
 SIZED = rh.Problem(rh.Formula("2 + size^2 - a"), inputs={"a": stats.norm(), "size": 1.0})
+MODES = rh.Problem(
+    rh.Solver(lambda u0, u1: {"x": u0, "y": u1}, vectorized=True),
+    inputs={"u0": stats.norm(), "u1": stats.norm()},
+    limits={"first": "4 - x", "second": "4.4 - y"},
+    reference=1 - ndtr(4) * ndtr(4.4),
+)
 TABLE = pd.DataFrame(2 * np.random.default_rng(0).standard_normal((20, 2)), columns=["u0", "u1"])
 
 AUTO, SIS, SUS, MLSIS = ({"method": name} for name in ("auto", "sis", "sus", "mlsis"))
@@ -336,6 +342,11 @@ ROWS = [
     Row(patchy("bound"), "sus", {"max_calls": 5000}, 'count as failures.*use "missing"',
         [{"problem": patchy("missing")}]),
 
+    # Solvers with limits
+    Row(MODES, "auto", {"max_calls": 0, "known": TABLE.assign(x=TABLE.u0, y=TABLE.u1)}, "Raise max_calls to check it",
+        [{"max_calls": 60}], is_slow=True),
+    Row(MODES, "ce", {"samples": 200}, "may have lost that mode.*Use auto", [AUTO]),
+
     # The range of solve_for
     Row(SIZED, None, {"between": (0, 0.5)}, "Widen `between`", [{"between": (0, 2)}], FOR_SIZE, 1.0),
     Row(SIZED, None, {"between": (-2, 2)}, "Narrow `between`", [{"between": (0, 2)}], FOR_SIZE, 1.0),
@@ -369,7 +380,8 @@ def second_call(row, remedy):
 
 def assert_is_mended(answer, row, problem):
     finding = provoked(row)[0].string[:30]
-    assert not any(warning.startswith(finding) for warning in answer.warnings)
+    doubts = [warning for warning in answer.warnings if "That does not change the estimate" not in warning]
+    assert not any(warning.startswith(finding) for warning in doubts)
     exact = problem.reference if row.exact is None else row.exact
     if isinstance(answer, Convergence):
         value, error = answer.sampled.values[-1], answer.sampled.errors[-1]

@@ -2,6 +2,8 @@
 
 import numpy as np
 import pytest
+from scipy import stats
+from scipy.special import gamma
 
 import rarehpc as rh
 from support import ROOT, write
@@ -66,3 +68,62 @@ def test_the_cantilever_from_200_solves_on_two_workers(folder):
     assert len(rh.open_solves("cantilever.zarr")) == results.calls <= 200
     print(float(results.probability), float(results.cov), answer := reference())
     assert abs(results.probability / answer - 1) < min(0.1, 4.5 * np.hypot(results.cov, 0.005))
+
+
+def beam_theory(solves):
+    """The starter's outputs as beam formulas, whose factors are fitted to solves of the deck and linear in nu."""
+
+    def factors(values, *terms):
+        table = np.column_stack([*terms, *(term * solves.nu for term in terms)])
+        fitted = np.linalg.lstsq(table / values.to_numpy()[:, None], np.ones(len(values)))[0]
+        np.testing.assert_allclose(table @ fitted, values, rtol=1e-3)
+        return lambda nu: [own + nu * slope for own, slope in zip(*np.split(fitted, 2), strict=True)]
+
+    return (
+        factors(solves.stress, solves.P, solves.H),
+        factors((solves.deflection * solves.E) ** 2, solves.P**2, solves.H**2),
+        factors(solves.frequency, np.sqrt(solves.E)),
+    )
+
+
+def by_quadrature(theory, allowed_deflection):
+    """Given the other inputs, each limit fails beyond one value of the load P or of the speed."""
+
+    def lognormal(mean, cov, z):
+        return mean / np.hypot(1, cov) * np.exp(z * np.sqrt(np.log1p(cov**2)))
+
+    z, weights = np.polynomial.hermite_e.hermegauss(40)
+    shape = 2.6956  # of a Weibull variable with a CoV of 0.4
+    H = stats.weibull_min(shape, scale=800 / gamma(1 + 1 / shape)).isf(stats.norm.sf(z))[:, None, None, None]
+    E, fy = lognormal(210e9, 0.05, z)[:, None, None], lognormal(245e6, 0.08, z)[:, None]
+    nu = 0.29 + 0.02 * np.array([-1, 1]) / np.sqrt(3)
+    weights = np.einsum("i,j,k,l->ijkl", weights, weights, weights, np.ones(2))
+    scale = 750 * np.sqrt(6) / np.pi
+    load = stats.gumbel_r(3000 - np.euler_gamma * scale, scale)
+
+    stress, bending, (frequency,) = (factors(nu) for factors in theory)
+    strength = load.sf((fy - stress[1] * H) / stress[0])
+    stiffness = load.sf(np.sqrt(np.maximum((allowed_deflection * E) ** 2 - bending[1] * H**2, 0) / bending[0]))
+    resonance = stats.norm(9.9, 0.5).sf(frequency * np.sqrt(E))
+    system = resonance + (1 - resonance) * np.maximum(strength, stiffness)
+    given = {"strength": strength, "stiffness": stiffness, "resonance": resonance, "system": system}
+    return {name: np.sum(weights * values) / weights.sum() for name, values in given.items()}
+
+
+@pytest.mark.slow
+@pytest.mark.calculix
+def test_three_modes_of_the_starter_and_a_changed_limit_from_at_most_50_solves(folder):
+    starter = ROOT / "examples/calculix/model.py"
+    first = rh.estimate(rh.load_problem(starter), max_calls=150, seed=1, store="beam.zarr")
+    theory = beam_theory(rh.open_solves("beam.zarr"))
+    exact = by_quadrature(theory, 0.03)
+    assert (first.status, list(first.modes)) == ("converged", ["strength", "stiffness", "resonance"])
+    for name, found in (first.modes | {"system": first}).items():
+        assert abs(np.log(found.probability / exact[name])) < 4 * found.cov < 0.5, name
+
+    second = rh.estimate(rh.load_problem(starter, allowed_deflection=0.025), store="beam.zarr")
+    exact = by_quadrature(theory, 0.025)
+    assert (second.status, second.modes.governing) == ("converged", ["stiffness"])
+    assert 0 < len(rh.open_solves("beam.zarr")) - first.calls == second.calls <= 50
+    for name, found in {"stiffness": second.modes["stiffness"], "system": second}.items():
+        assert abs(np.log(found.probability / exact[name])) < 4 * found.cov < 0.25, name
