@@ -74,7 +74,7 @@ def solve_frames(path: Path, case: int | None = None, long_outputs: Sequence[str
         shown = [one for name, one in solves.outputs.kept.items() if one.array is None or name in long_outputs]
         outputs += [column for one in shown for column in one.columns]
     taken = {*_FIRST, *_LAST, *inputs, *(column.partition("[")[0] for column in outputs)}
-    margins = {number: _margin_columns(solves, limits[number], taken) for number, solves in chosen.items()}
+    margins = {number: _margin_columns(solves, limits.get(number, []), taken) for number, solves in chosen.items()}
     results = [name for names in margins.values() for name in names.values()]
     columns = list(dict.fromkeys([*_FIRST, *inputs, *outputs, "g", *results, *_LAST]))
     if not any(len(solves.values) for solves in chosen.values()):
@@ -85,7 +85,7 @@ def solve_frames(path: Path, case: int | None = None, long_outputs: Sequence[str
             yield frame.astype(dict.fromkeys(_FIRST, int))
 
 
-def _chosen(path: Path, case: int | None) -> tuple[dict[int, CaseSolves], list[list[str]]]:
+def _chosen(path: Path, case: int | None) -> tuple[dict[int, CaseSolves], dict[int, list[str]]]:
     """With the names of each case's limits."""
     cases, root = read_manifest(path).cases, open_for_reading(path)
     if case is not None and case not in range(len(cases)):
@@ -93,9 +93,8 @@ def _chosen(path: Path, case: int | None) -> tuple[dict[int, CaseSolves], list[l
     notes = read_notes(root).get("cases", {})
     if cases and not notes:
         raise InputError(f"{path} keeps no solves. Set keep_solves = true in the job before it runs.")
-    wanted = range(len(cases)) if case is None else [case]
-    solves = {number: one for number, one in read_solves(root).items() if number in wanted}
-    return solves, [notes.get(record.key, {}).get("limits", []) for record in cases]
+    solves = {number: one for number, one in read_solves(root).items() if case in (None, number)}
+    return solves, {number: notes.get(record.key, {}).get("limits", []) for number, record in enumerate(cases)}
 
 
 def _shape_of(name: str, cases: list[CaseSolves]) -> tuple[int, ...]:

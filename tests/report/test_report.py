@@ -13,6 +13,7 @@ from scipy import stats
 import made_up
 import rarehpc as rh
 from made_up import case, history, without_error_bars
+from rarehpc.results.mode_table import MODES
 from rarehpc.results.view import VIEWED, StudyView
 from rarehpc.store import reading
 from rarehpc.store.lock import StoreLock
@@ -212,4 +213,4 @@ def test_a_store_is_read_once(folder, capfd, monkeypatch):
     for name, *flags in ["report"], ["summary"], ["summary", "--json"], ["summary", "--sensitivity"]:
         read.clear()
         assert command(capfd, name, "s.zarr", *flags)[0] == 0
-        assert sorted(read) == sorted(["done", *VIEWED])
+        assert sorted(read) == sorted(["done", *VIEWED, MODES])

@@ -122,7 +122,7 @@ def test_another_meaning_of_nan_is_refused():
 @pytest.mark.slow
 @pytest.mark.parametrize("meaning", ["bound", "safe"])
 def test_the_advice_to_give_nan_a_meaning_works_with_the_same_store(meaning):
-    with pytest.raises(rh.ModelError, match='on_nan="bound"'):
+    with pytest.raises(rh.ModelError, match=f'on_nan=.*"{meaning}"'):
         rh.estimate(patchy("raise"), **QUICKLY)
     result = rh.estimate(patchy(meaning), **QUICKLY)
     assert result == rh.estimate(patchy(meaning), **QUICKLY | {"store": None})
