@@ -16,6 +16,7 @@ from rarehpc.model.problem import inputs_of
 from rarehpc.model.varying import fixed_at
 from rarehpc.store.solves import column_of
 
+_POSITIONS = 5
 _SAME_CONSTANT = 1e-10
 _SAME_VALUE = 1e-6  # of a random input, on its way to standard normal space and back
 
@@ -73,6 +74,10 @@ class SolverPoints:
         values = np.nan_to_num(columns.get(column_of(variation.over), blank), nan=varied.own_value)
         nearest = np.clip(values, variation.low, variation.high).tolist()
         positions = np.clip(list(map(variation.position, nearest)), -1, 1)
+        holds_anywhere = varied.changes_distributions or variation.over not in self._solver_inputs
+        if holds_anywhere and np.isinf(columns["g"]).any():
+            # Beside solves without outputs the limits are learnt directly, and one position says nothing of the others.
+            positions = np.resize(np.linspace(-1, 1, _POSITIONS), len(positions))
         if not varied.changes_distributions:
             return np.column_stack([self._plain.locate_for_solver(given, is_free).points, positions])
         points = np.empty(given.shape)

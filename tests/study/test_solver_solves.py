@@ -168,3 +168,12 @@ def test_another_seed_alone_does_not_start_to_learn():
         rh.estimate(problem({"sway": "0.015 - drift"}), rel_error=0.3, seed=seed, store=STORE) for seed in (1, 2)
     )
     assert first.predictions is None and second.predictions is None and second.calls >= 400
+
+
+def test_beside_collapses_a_curve_gets_the_solves_along_its_whole_range():
+    frame = problem(solver=weak_gives_nan, on_nan="fail")
+    sample(frame)
+    method = find_question("curve", {"values": [120, 150], "over": "lateral.mean"}, {"max_calls": 50})
+    (solves,) = inherited(frame, method).solves
+    assert set(solves.points[:, -1]) == {-1, -0.5, 0, 0.5, 1}
+    assert_are_solves_of(Model(frame, method.options.variation).problem, solves, 30)
