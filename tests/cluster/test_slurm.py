@@ -274,7 +274,7 @@ def test_a_solver_that_crashes_costs_only_those_solves():
     until(lambda: not queue() and not processes_here())
 
 
-@pytest.mark.takes(80)
+@pytest.mark.takes(40)
 def test_a_changed_limit_is_submitted_to_the_same_store_and_learns_from_its_solves(capfd):
     def submit(allowed):
         write("model.py", model.replace("ALLOWED", str(allowed)))
@@ -296,13 +296,13 @@ def test_a_changed_limit_is_submitted_to_the_same_store_and_learns_from_its_solv
     method = 'method = { name = "auto", max_calls = 100 }'
     write("job.toml", f'store = "out.zarr"\nseed = 1\nproblem = "model.py"\n{method}\n[cluster]\n{SLURM}')
     submit(5)
-    first = len(rh.open_solves("out.zarr"))
+    first = rh.open_solves("out.zarr")
     submit(6)
-    assert f"also learns from {first} solves" in driver_log()
+    assert f"also learns from {first.a.nunique()} solves" in driver_log()  # one point is solved twice, as a check
     results, kept = rh.open_results("out.zarr"), rh.open_solves("out.zarr")
     assert results.limits_strength.values.tolist() == ["5 - load", "6 - load"]
     assert results.probability.values.ravel() == pytest.approx(ndtr(-np.array([5, 6]) / np.sqrt(2)), rel=0.2)
-    assert 0 < len(kept) - first <= 50
+    assert 0 < len(kept) - len(first) <= 50
     np.testing.assert_allclose(rh.open_output("out.zarr", "history")[:, -1], kept.a)
     write("model.py", Path("model.py").read_text().replace("a + b", "a + 2 * b"))
     status, _, said = command(capfd, "submit", "job.toml")
