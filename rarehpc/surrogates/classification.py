@@ -38,7 +38,6 @@ def is_pass_or_fail(values: Floats) -> bool:
 class Classification(Model):
     def __init__(self, features: Features, process: GaussianProcess, outcomes: Floats) -> None:
         self._features, self._process, self._outcomes = features, process, outcomes
-        self.noises = process.noises
 
     def predict(self, points: Floats) -> Prediction:
         return Prediction(*self._process.predict(self._features(points)))

@@ -1,6 +1,5 @@
 """A Gaussian process, given its kernel and its solves."""
 
-import math
 
 import numpy as np
 from scipy.linalg import cho_solve
@@ -41,11 +40,6 @@ class GaussianProcess:
         means = covariance @ self._weights
         variances = np.maximum(prior - squared_norms(self._whitened(covariance)), 0)
         return means, np.sqrt(variances + self._kernel.noises(points, prior))[:, None] * self._scales
-
-    @property
-    def noises(self) -> Floats:
-        """The deviation of each output that no number of solves would remove."""
-        return math.sqrt(self._kernel.noise) * self._scales
 
     def left_out(self) -> tuple[Floats, Floats]:
         """The same for each of its own solves, from all the others (Rasmussen and Williams, 5.12)."""

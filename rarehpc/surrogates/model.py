@@ -34,8 +34,6 @@ class Data:
 class Model(ABC):
     """It never changes. It may predict a *warp* of the values, which keeps their order."""
 
-    noises: Floats  # the deviation of each column that no number of solves would remove
-
     @abstractmethod
     def predict(self, points: Floats) -> Prediction: ...
 

@@ -89,9 +89,6 @@ class OutputModel(Model):
     def __init__(self, regressor: OutputRegressor, of_outputs: Model, layout: _Layout, data: Data) -> None:
         self._regressor, self.of_outputs, self._layout, self._points = regressor, of_outputs, layout, data.points
         self._units = typical_sizes(data.values - np.median(data.values, axis=0))  # so that no limit hides another
-        means = of_outputs.left_out().means
-        noises = Prediction(means, np.broadcast_to(of_outputs.noises, means.shape))
-        self.noises = np.median(self._of_limits(data.points, noises).deviations, axis=0)
 
     def predict(self, points: Floats) -> Prediction:
         return self._of_limits(points, self.of_outputs.predict(points[:, self._regressor.of_solver.variables]))

@@ -31,10 +31,6 @@ class Regression(Model):
     scales: Floats | float  # of the predictions: the units, unless the values are warped
     size_at_restart: int
 
-    @property
-    def noises(self) -> Floats:  # type: ignore[override]
-        return np.concatenate([group.process.noises for group in self.groups]) * self.scales
-
     def predict(self, points: Floats) -> Prediction:
         rows = self.features(points)
         return self._joined([group.process.predict(rows) for group in self.groups])

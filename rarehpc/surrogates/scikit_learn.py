@@ -43,7 +43,7 @@ class ScikitModel(Model):
     def __init__(self, regressor: ScikitRegressor, u: Floats, values: Floats, least_deviation: float) -> None:
         self._regressor, self._u, self._values = regressor, u, values
         self._fits = [regressor.fit(u, y) for y in values.T]
-        self.noises = np.full(values.shape[1], least_deviation)
+        self._least_deviation = least_deviation
 
     def predict(self, points: Floats) -> Prediction:
         return self._completed(*_predict(self._fits, points))
@@ -56,7 +56,7 @@ class ScikitModel(Model):
             # By the median, since the far exploration points have errors that say little about the rest.
             typical = 1.5 * np.median(np.abs(self._cross_validated[0] - self._values), axis=0)
             deviations = np.broadcast_to(typical, means.shape)
-        return Prediction(means, np.maximum(deviations, self.noises))
+        return Prediction(means, np.maximum(deviations, self._least_deviation))
 
     @cached_property
     def _cross_validated(self) -> tuple[Floats, Floats]:

@@ -34,12 +34,8 @@ class FittedSurrogate:
     def first(self) -> Model:
         return self.models[0]
 
-    @property
-    def noises(self) -> Floats:
-        return np.hypot(self.first.noises, self.models[1].noises if len(self.models) > 1 else 0)
-
     def warped(self, threshold: float) -> Floats:
-        return self.first.warped(np.full((1, len(self.first.noises)), threshold))
+        return self.first.warped(np.full((1, 1), threshold))
 
     def predict(self, points: Floats) -> Iterator[list[Prediction]]:
         """Block by block, for each phase. Those past the first suppose that the solves will come out as predicted."""

@@ -57,17 +57,21 @@ class Candidates:
 
     @cached_property
     def margins(self) -> Floats:
-        """As claimed, but on the safe side no less than a surrogate with the `largest_error` would have.
+        """Those that solves and samples are aimed by.
 
         Safe points carry up to a million times the probability of failure. With a claim of three deviations there,
         they would draw all solves away from failure, and the surrogate would never get better.
         """
+        return self.margins_with(DENSITY.largest_error)
+
+    def margins_with(self, error: float) -> Floats:
+        """As claimed, but on the safe side no less than those of a surrogate with this error in beta."""
         claimed = self.claimed[:, 0]
         order = np.argsort(claimed, kind="stable")
         betas = np.empty(len(claimed))  # of all the points with at most this margin
         betas[order] = -ndtri(np.clip(np.cumsum(self.ratios[order]) / len(claimed), 1e-300, 0.999))
         boundary = order[max(int(np.sum(claimed <= 0)) - 1, 0)]
-        least = max(claimed[boundary], 0) + (betas[boundary] - betas) / DENSITY.largest_error
+        least = max(claimed[boundary], 0) + (betas[boundary] - betas) / error
         return np.where(self.claimed > 0, np.maximum(self.claimed, least[:, None]), self.claimed)
 
     def claimed_at(self, margin: float) -> float:

@@ -19,6 +19,8 @@ class InclusionSettings:
     unseen: float = 0.3  # the error, in shares of one solve, that may remain though no sign was wrong
     largest_correction: float = 0.5  # of P; a larger one that has not happened adds only its mean to the error
     least_widening: float = 0.6  # of the deviations, however small the errors of one round of solves were
+    telling_signs: int = 20  # wrong ones, with which the terms' own variance counts as much as the expected one
+    largest_error: float = 0.6  # of the surrogate, in beta, that the interval allows for
     sure_margin: float = 4.0  # a wrong sign with a larger one contradicts the surrogate,
     harmless: float = 0.03  # unless its correction is at most this share of P
     kept_failures: int = 2000
@@ -72,7 +74,8 @@ class Correction:
     probability: float
     variance: float
     expected_variance: float  # as the surrogate has it, which hardly depends on how the signs came out
-    largest_correction: float  # upwards
+    downward_variance: float  # without the failures that may lie unseen among safe points
+    unreached: float  # the probability that the surrogate suspects among safe points, where few solves were aimed
     guess: float  # the surrogate's own
     solves: int  # on the finest level
     wrong_signs: int
@@ -125,8 +128,11 @@ class CorrectedTerms(TwoPhaseSample):
         """
         allocation, candidates, count = self._allocation, self._candidates, len(self._candidates)
         unseen = (allocation.settings.unseen / solves * max(whole, allocation.probability)) ** 2
-        expected = self._expected_variance(widenings) / count * allocation.probability**2
-        shown = float(np.var(self.terms)) / count * allocation.probability**2
+        scale = allocation.probability**2 / count
+        shown = float(np.var(self.terms)) * scale
+        expected, if_failing = (scale * one for one in self._expected_variances(widenings))
+        # The more signs were wrong, the better the terms show their own variance.
+        trust = allocation.settings.telling_signs / (allocation.settings.telling_signs + self._wrong_signs)
 
         guess, most = allocation.guess or allocation.probability, allocation.settings.kept_failures
         corrections = (self.terms - candidates.controls / allocation.probability) * allocation.probability / count
@@ -138,9 +144,10 @@ class CorrectedTerms(TwoPhaseSample):
             probability, terms = guess, Terms.sum_of([(guess / allocation.probability, terms)])
         return Correction(
             probability=probability,
-            variance=max(shown, expected) + unseen,
+            variance=shown + trust * max(expected - shown, 0) + unseen,
             expected_variance=expected + unseen,
-            largest_correction=float(corrections.max()),
+            downward_variance=max(shown, trust * if_failing) + unseen,
+            unreached=self._unreached(widenings[0]),
             guess=guess,
             solves=solves,
             wrong_signs=self._wrong_signs,
@@ -152,14 +159,25 @@ class CorrectedTerms(TwoPhaseSample):
             failed=self.margins <= 0,
         )
 
-    def _expected_variance(self, widenings: list[float]) -> float:
-        """Of one term."""
-        allocation, count, variance = self._allocation, len(self._candidates), self._allocation.sampling_variance
+    def _unreached(self, widening: float) -> float:
+        candidates, settings = self._candidates, self._allocation.settings
+        widening = max(widening, settings.least_widening)
+        claimed, aimed = (
+            ndtr(-margins[:, 0] / widening)
+            for margins in (candidates.margins_with(settings.largest_error), candidates.margins)
+        )
+        return float(np.mean(candidates.ratios * (claimed - aimed)))
+
+    def _expected_variances(self, widenings: list[float]) -> tuple[float, float]:
+        """Of one term: from all candidates, and from those that the surrogate has as failures."""
+        allocation, count, settings = self._allocation, len(self._candidates), self._allocation.settings
+        of_all = of_failing = allocation.sampling_variance
         for (weights, margins, factors), widening in zip(self._phases, widenings, strict=True):
-            factors = np.minimum(factors, allocation.settings.largest_correction * count / np.maximum(weights, 1e-100))
-            risks = allocation.risks(weights, margins / max(widening, allocation.settings.least_widening))
-            variance += float(risks @ factors) / count
-        return variance
+            factors = np.minimum(factors, settings.largest_correction * count / np.maximum(weights, 1e-100))
+            variances = allocation.risks(weights, margins / max(widening, settings.least_widening)) * factors / count
+            of_all += float(variances.sum())
+            of_failing += 2 * float(variances[margins <= 0].sum())  # as many again lie just outside
+        return of_all, min(of_failing, of_all)
 
 
 def thinned(points: Floats, weights: Floats, most: int) -> Terms:

@@ -107,6 +107,8 @@ class TrackedEvent:
         if self.cov <= rel_error:
             return np.zeros(len(costs))
         needed = 1 / math.sqrt(max(rel_error**-2 - self.cov**-2, 0.1 * rel_error**-2))
+        if self.pooled:  # which has shown how far the surrogate's expectation holds
+            needed /= math.sqrt(np.clip(self.pooled.variance / self.pooled.expected_variance, 0.25, 4))
         return Allocation(self.candidates).solves_for(self._settings.solves_share * needed, costs)
 
 

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import ndtr
 
 from rarehpc.arrays import Floats
 from rarehpc.model.problem import Shape
@@ -66,11 +65,6 @@ class PredictedEvent:
         blocks = (phases[0] for phases in self.surrogate.predict(self.event.lifted(points)))
         lowered = [self.event.g(self._excess(one) - deviations * one.deviations) for one in blocks]
         return np.concatenate([np.empty(0), *lowered])
-
-    def failure_probabilities(self, points: Floats) -> Floats:
-        """If the surrogate is right, but for the noise that it has found."""
-        blocks = (phases[0].means for phases in self.surrogate.predict(self.event.lifted(points)))
-        return ndtr(-np.concatenate([self.margin(Prediction(means, self.surrogate.noises)) for means in blocks]))
 
     def correlations(self, points: Floats) -> Floats:
         rows = self.event.lifted(points)

@@ -145,11 +145,20 @@ class ActiveLearningLoop:
             has_failures=has_failures,
             residual=residual,
             coverage=coverage,
-            missing_exploration=exploration.points_for(coverage, self._schedule.coverage),
+            missing_exploration=self._missing_exploration(coverage),
             has_unexplained=bool(self._unexplained.rows),
             has_levels=len(self.parts.surrogate.levels) > 1,
             is_settled=len(self._history) + 1 >= settings.first_fits or self._training.known >= settings.kept_solves,
         )
+
+    def _missing_exploration(self, coverage: float) -> int:
+        """A small budget pays for the coverage once, even if the guess has moved outwards since."""
+        exploration, schedule = self.parts.exploration, self._schedule
+        missing = exploration.points_for(coverage, schedule.coverage)
+        if not (schedule.settings.spends_all and self.events.has_failures(self.knowledge)):
+            return missing
+        in_all = exploration.near_points + exploration.first_points + exploration.points_for(0, schedule.coverage)
+        return int(np.clip(in_all - self._training.is_exploration.sum(), 0, missing))
 
     @property
     def _solved_points(self) -> Floats:
@@ -169,7 +178,7 @@ class ActiveLearningLoop:
         count, far = self._schedule.round_sizes(len(values) - training.known, now)
         if np.all(values == values[0]) and not now.has_failures:  # a plateau points nowhere
             count, far = 1, count + far - 1
-        followed = self._unexplained.follow_up(focus, self._schedule.most_follow_ups(count + far))
+        followed = self._unexplained.follow_up(focus, self._schedule.most_follow_ups(count + far, now))
         # They take the place of exploration points, and then of the others.
         count, far = max(min(count, count + far - len(followed)), 1), max(far - len(followed), 0)
 

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.special import ndtr
 
 from rarehpc.estimators.active_learning.candidates import Candidates
 from rarehpc.estimators.active_learning.corrected_terms import INCLUSION, Correction, thinned
@@ -15,7 +16,9 @@ from rarehpc.estimators.uncertainty import Z95, lognormal, no_failure, with_fail
 @dataclass(frozen=True)
 class PoolingSettings:
     disagreement: float = 3.0  # standard errors, by which a new estimate may differ from the earlier ones
+    guess_share: float = 0.7  # of a shrunk estimate, at most; a surrogate that has missed a region is far too low
     guess_cov: float = 0.05  # that a surrogate is credited with, once it has learnt from the last solves too
+    trust: float = 0.7  # times its deviations; those that it claims are rather too large
     lost: float = 0.01  # a guess so far below the earlier figures has lost the failure region
 
 
@@ -32,7 +35,7 @@ class PooledEstimate:
     probability: float
     variance: float
     expected_variance: float
-    largest_correction: float
+    downward_variance: float
     solves: int
     terms: Terms
     last: Correction
@@ -43,7 +46,7 @@ class PooledEstimate:
     ) -> "PooledEstimate":
         """Estimates that a later one contradicts may have missed a region, so they no longer count."""
         variances = max(new.variance, 1e-300), max(new.expected_variance, 1e-300)
-        alone = cls(new.probability, *variances, new.largest_correction, new.solves, new.terms, new)
+        alone = cls(new.probability, *variances, new.downward_variance, new.solves, new.terms, new)
         if earlier is None or earlier.last.is_contradicted or new.is_contradicted:
             return alone
         if abs(new.probability - earlier.probability) > settings.disagreement * math.sqrt(
@@ -55,7 +58,7 @@ class PooledEstimate:
             probability=(1 - share) * earlier.probability + share * new.probability,
             variance=(1 - share) ** 2 * earlier.variance + share**2 * alone.variance,
             expected_variance=share * alone.expected_variance,
-            largest_correction=max((1 - share) * earlier.largest_correction, share * new.largest_correction),
+            downward_variance=(1 - share) ** 2 * earlier.downward_variance + share**2 * new.downward_variance,
             solves=earlier.solves + new.solves,
             terms=Terms.sum_of([(1 - share, earlier.terms), (share, new.terms)]),
             last=new,
@@ -73,8 +76,8 @@ class PooledEstimate:
     def estimate(self) -> Estimate:
         probability, deviation, failures = self.probability, self.deviation, self.last.failures
         skewed = lognormal(probability, min(deviation / probability, 1e6))
-        low = probability * math.exp(-Z95 * deviation / probability)
-        high = min(max(skewed.interval[1], probability + Z95 * deviation), 1.0)
+        low = probability * math.exp(-Z95 * deviation / probability * math.sqrt(self.downward_variance / self.variance))
+        high = min(max(skewed.interval[1], probability + Z95 * deviation) + self.last.unreached, 1.0)
         found = replace(skewed, interval=(low, high), terms=self.terms)
         return with_failures(found, failures.points, np.log(failures.weights))
 
@@ -83,21 +86,22 @@ class PooledEstimate:
 
         The two are weighted by their precision. That is nearer the answer, but biased. The interval only grows.
         """
-        estimate, guessed = self.estimate(), self._guess_of(refitted)
+        estimate, guessed = self.estimate(), self._guess_of(refitted, settings.trust)
         guess = min(float(guessed.weights.sum()), 1.0)
         if not guess > settings.lost * min(self.last.guess, self.probability):
             return estimate
-        share = 1 / (1 + self.variance / (settings.guess_cov * guess) ** 2)
+        share = max(1 / (1 + self.variance / (settings.guess_cov * guess) ** 2), 1 - settings.guess_share)
         probability = min(share * self.probability + (1 - share) * guess, 1.0)
         interval = min(estimate.interval[0], probability), max(estimate.interval[1], probability)
         terms = Terms.sum_of([(share, self.terms), (1 - share, guessed)])
         return replace(estimate, probability=probability, interval=interval, terms=terms)
 
-    def _guess_of(self, refitted: PredictedEvent) -> Terms:
+    def _guess_of(self, refitted: PredictedEvent, trust: float) -> Terms:
         """At a jump, a regression gets even its own solves wrong. That is corrected, as far as it exceeds noise."""
-        candidates, checks = self.last.candidates, self.last.checks
-        weights = candidates.ratios * refitted.failure_probabilities(candidates.points)
-        errors = checks.weights * (self.last.failed - refitted.failure_probabilities(checks.points))
+        checks = self.last.checks
+        candidates = replace(self.last.candidates, claimed=refitted.margins(self.last.candidates.points))
+        weights = candidates.ratios * ndtr(-candidates.margins[:, 0] / trust)
+        errors = checks.weights * (self.last.failed - ndtr(-refitted.margins(checks.points)[:, 0] / trust))
         signal, noise = float(errors.sum() ** 2), float(errors @ errors)
         factor = 1 - noise / signal if signal > noise else 0.0  # James and Stein's
         guessed = thinned(candidates.points, weights, len(self.terms.points))

@@ -24,7 +24,7 @@ class ScheduleSettings:
     smallest_round: int = 10  # a fit costs as much for fewer
     fewest_checks: int = 20  # solves of a correction; with a small rel_error, one over that
     fewest_calls: int = 4  # with fewer left, a run is over
-    longest_correction: float = 2.0  # times the cost so far; a longer one goes in steps, and learns from each
+    longest_correction: float = 0.5  # times the cost so far; a longer one goes in steps, and learns from each
     candidate_share: float = 0.25  # the candidates' own error, over the allowed one or the correction's
     fewest_candidates: int = 10_000
     most_candidates: int = 400_000  # they take ten seconds, for a CoV of 0.2 %
@@ -88,6 +88,10 @@ class Schedule:
         calls = self.budget.calls_left - math.ceil(reserve)
         return calls if calls >= self._smallest_remnant else 0
 
+    def longest_correction(self, now: LoopState) -> float:
+        """Its cost in one step."""
+        return max(self.settings.longest_correction * now.cost, self.cheap_correction)
+
     def calls_without_learning(self, now: LoopState) -> float:
         """As usual. Where nothing has failed, the guess says nothing, and P is small."""
         guess = now.guess if now.guess > 0 and now.has_failures else 1e-4
@@ -119,9 +123,11 @@ class Schedule:
             count = most - far
         return count, far
 
-    def most_follow_ups(self, round_size: int) -> int:
-        """An unexplained failure takes a solve for each input."""
-        return min(max(round_size, WHOLE_SPACE, self.calls_for_learning // 4), self.calls_for_learning) - 1
+    def most_follow_ups(self, round_size: int, now: LoopState) -> int:
+        """An unexplained failure takes a solve for each input. It gets all that the known regions can do without."""
+        most = self.calls_for_learning
+        is_learnt = now.correction_cost < self.budget.calls_left
+        return (most if is_learnt else min(max(round_size, WHOLE_SPACE, most // 4), most)) - 1
 
     def for_finer_levels(self, rows: Indices, preferred: Indices) -> Indices:
         return preferred
@@ -132,11 +138,11 @@ class Schedule:
     def correction_sizes(self, wanted: Floats, now: LoopState) -> list[int]:
         """The solves on each level."""
         settings, left = self.settings, self.budget.calls_left
-        if self.calls_for_learning:
-            wanted = wanted * min(settings.longest_correction * now.cost / now.correction_cost, 1)
+        takes_all = settings.spends_all and not self.calls_for_learning
+        wanted = wanted * min(self.longest_correction(now) / now.correction_cost, 1)
         counts = np.maximum.accumulate(np.clip(wanted, self.smallest_correction, self._most_candidates / 3)[::-1])
         counts = np.array([self._rounded_up(count) for count in counts[::-1]], dtype=float)
-        if settings.spends_all or counts.sum() > left - settings.fewest_calls:
+        if takes_all or counts.sum() > left - settings.fewest_checks:
             counts *= left / counts.sum()
         return [max(int(count + 1e-9), 1) for count in counts]
 
@@ -180,7 +186,7 @@ class BatchSchedule(Schedule):
         far = min(now.missing_exploration, count // 3)
         return count - far, far
 
-    def most_follow_ups(self, round_size: int) -> int:
+    def most_follow_ups(self, round_size: int, now: LoopState) -> int:
         return round_size - 1
 
     def for_finer_levels(self, rows: Indices, preferred: Indices) -> Indices:

@@ -26,13 +26,16 @@ class Decision(Enum):
 class StoppingRule:
     may_try_lines: bool = False
     largest_residual: float = 2.5  # errors so far above the claimed deviation call for more learning
-    cheap: float = 0.5  # a correction, over the cost so far
-    stalled: float = 0.6  # its cost, over that at two thirds of the solves; it may then be four times as dear
+    stalled: float = 0.6  # the cost of a correction, over that at two thirds of the solves
+    fewest_to_stall: int = 100  # solves
+    learning_share: float = 0.5  # of a budget that cannot reach the accuracy; the rest both corrects and teaches
+    rough: float = 2.0  # times the cost so far, that a correction costs where lines may do better
     most_solves: int = 1500  # beyond which the surrogate takes in no more
     patience: int = 6  # rounds with a failure that stays unexplained
     trial_share: float = 0.17  # of the usual cost without learning, after which learning must show promise
-    promising_share: float = 0.6  # the same, that a correction may then cost
-    room_without: float = 1.5  # times that usual cost, that the budget must have left for a change of method
+    promising_share: float = 1.0  # the same, that a correction may then cost
+    longest_trial: float = 2.0  # the same, that learning may cost while it keeps promising
+    room_without: float = 2.0  # times that usual cost, that the budget must have left for a change of method
 
     def __call__(self, history: Sequence[LoopState], schedule: Schedule) -> Decision:
         if self._suits_lines(history, schedule):
@@ -45,22 +48,27 @@ class StoppingRule:
         now = history[-1]
         if not schedule.calls_for_learning:
             return True
-        if schedule.settings.spends_all or not (now.is_settled and now.has_failures):
-            return False
         is_following = now.has_unexplained and not self._is_stuck(history)
-        if now.missing_exploration or is_following or now.residual > self.largest_residual:
+        is_open = now.missing_exploration or is_following or now.residual > self.largest_residual
+        if is_open or not (now.is_settled and now.has_failures):
+            return False
+        budget = schedule.budget
+        if now.correction_cost > budget.calls_left and budget.spent >= self.learning_share * budget.goal.max_calls:
+            return True
+        if schedule.settings.spends_all:
             return False
         earlier = [state.correction_cost for state in history if state.cost <= now.cost / 1.5]
         has_stalled = bool(earlier) and now.correction_cost > self.stalled * min(earlier[-2:])
-        affordable = max(self.cheap * (4 if has_stalled else 1) * now.cost, schedule.cheap_correction)
-        return now.correction_cost <= affordable or now.calls > max(self.most_solves, 2 * schedule.dim)
+        is_full = now.calls > max(self.most_solves, 2 * schedule.dim)
+        is_cheap = now.correction_cost <= schedule.longest_correction(now)
+        return is_cheap or is_full or (has_stalled and now.calls >= self.fewest_to_stall)
 
     def _suits_lines(self, history: Sequence[LoopState], schedule: Schedule) -> bool:
         """Once the exploration is made, if a correction would cost far more than the learning has."""
         now = history[-1]
         is_explored = now.is_settled and now.has_failures and not now.missing_exploration
         is_affordable = schedule.budget.calls_left >= 2 * LINES.usual_calls  # the search before may take as many
-        is_rough = now.guess > 0 and now.correction_cost > schedule.settings.longest_correction * now.cost
+        is_rough = now.guess > 0 and now.correction_cost > self.rough * now.cost
         return self.may_try_lines and now.has_levels and is_explored and is_affordable and is_rough
 
     def _is_hopeless(self, history: Sequence[LoopState], schedule: Schedule) -> bool:
@@ -71,7 +79,8 @@ class StoppingRule:
             return False
         if now.has_levels:
             usual /= 3
-        is_promising = now.has_failures and now.correction_cost <= self.promising_share * usual and now.cost <= usual
+        is_cheaper = now.correction_cost <= self.promising_share * usual and now.cost <= self.longest_trial * usual
+        is_promising = now.has_failures and is_cheaper
         return self._is_stuck(history) or (now.cost > self.trial_share * usual and not is_promising)
 
     def _is_stuck(self, history: Sequence[LoopState]) -> bool:

@@ -27,7 +27,8 @@ class FollowUpSettings:
     slight_residual: float = 1.0  # deviations below its prediction, from which a failure is unexpected
     clear_residual: float = 3.5  # the same with many inputs, where following one up is costly
     rough_cov: float = 0.1  # at which signs alone have not yet shown the boundary
-    room: float = 10.0  # times the estimate, for a region that so few exploration points have hit
+    room: float = 10.0  # times the estimate, for a region that one exploration point has hit; and again for each more
+    most_hits: int = 3
 
 
 FOLLOW_UP = FollowUpSettings()
@@ -101,7 +102,7 @@ class UnexplainedFailures:
         count, training = self._apart, self._training
         if self._has_only_signs and estimate.cov > self._settings.rough_cov:  # any far failure may be such a one
             count = max(count, int(np.sum(event.shown_by(training, self._level) & training.is_exploration)))
-        high = estimate.interval[1] + self._settings.room * estimate.probability
+        high = estimate.interval[1] + self._settings.room ** min(count, self._settings.most_hits) * estimate.probability
         return replace(estimate, interval=(estimate.interval[0], min(high, 1.0))) if count else estimate
 
     @property
