@@ -1,6 +1,5 @@
 """A Gaussian process, given its kernel and its solves."""
 
-
 import numpy as np
 from scipy.linalg import cho_solve
 from scipy.linalg.blas import dtrmm

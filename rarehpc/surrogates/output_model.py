@@ -56,9 +56,18 @@ class OutputRegressor:
         self._features = Features(max(len(self.of_solver.variables), 1), self.of_solver.of_variables)
 
     def __call__(self, data: Data, previous: Model | None = None) -> Model:
-        outputs = {name: _shortened(values, self.settings) for name, values in data.outputs.items()}
-        if not self._stand_for_limits(outputs, data):
+        """A long output is learnt by blocks or as a whole, whichever predicts the solves better."""
+        is_long = any(_is_long(values, self.settings) for values in data.outputs.values())
+        models = []
+        for blocks in (self.settings.blocks, 1) if is_long else (1,):
+            outputs = {name: _shortened(values, blocks, self.settings) for name, values in data.outputs.items()}
+            if self._stand_for_limits(outputs, data):
+                models.append(self._fit(outputs, data, previous))
+        if not models:
             return self._regressor(data, None if isinstance(previous, OutputModel) else previous)
+        return min(models, key=lambda model: _left_out_error(model, data)) if len(models) > 1 else models[0]
+
+    def _fit(self, outputs: Outputs, data: Data, previous: Model | None) -> "OutputModel":
         distances = np.abs(data.values - data.centre)
         nearest = np.argsort((distances / typical_sizes(distances)).min(axis=1))[: self.settings.nearest]
         layout, variables = _Layout(outputs, nearest), self.of_solver.variables
@@ -152,10 +161,18 @@ def _finite(elements: Floats) -> Floats:
     return np.clip(np.where(np.isnan(elements), 0, elements), -1e100, 1e100)
 
 
-def _shortened(values: Floats, settings: OutputSettings) -> Floats:
+def _left_out_error(model: Model, data: Data) -> float:
+    return float(np.median(np.abs(model.residuals(data.values, model.left_out().means)), axis=0).sum())
+
+
+def _is_long(values: Floats, settings: OutputSettings) -> bool:
+    return values[0].size > settings.longest and max(values.shape[1:]) > 2 * settings.blocks
+
+
+def _shortened(values: Floats, blocks: int, settings: OutputSettings) -> Floats:
     """A long output as the extremes of each block along its longest axis, such as a history's peaks."""
-    if values[0].size <= settings.longest or max(values.shape[1:]) <= 2 * settings.blocks:
+    if not _is_long(values, settings):
         return values
     axis = 1 + int(np.argmax(values.shape[1:]))
-    starts = np.linspace(0, values.shape[axis], settings.blocks, endpoint=False).astype(int)
+    starts = np.linspace(0, values.shape[axis], blocks, endpoint=False).astype(int)
     return np.concatenate([extreme.reduceat(values, starts, axis) for extreme in (np.minimum, np.maximum)], axis)

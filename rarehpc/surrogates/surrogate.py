@@ -28,6 +28,7 @@ class FittedSurrogate:
     calibrations: list[Calibration]  # of each model
     models: Sequence[Model] = ()  # of the first level, and of each gap
     rows: Indices = field(default_factory=lambda: np.empty(0, np.intp))  # that the first model is fitted to
+    centre: float = 0.0  # the g at which failure is decided
     infinite: frozenset[int] = frozenset()  # infinite values whose signs it would have got wrong
 
     @property
@@ -78,9 +79,15 @@ class FittedSurrogate:
             predicted = model.predict(training.points[rows[usable]])
             misses = actual[usable] - predicted.means if number else model.residuals(actual[usable], predicted.means)
             decisive = np.arange(len(misses)), deciding(self.shape, self.first.warped(components[usable]))
-            calibrations[number], size = calibrations[number].after((misses / predicted.deviations)[decisive])
+            margins = None if number else self._margins(predicted, actual[usable])
+            calibrations[number], size = calibrations[number].after((misses / predicted.deviations)[decisive], margins)
             largest = max(largest, size)
         return replace(self, calibrations=calibrations), largest
+
+    def _margins(self, predicted: Prediction, actual: Floats) -> Floats:
+        """Negative where they had the wrong sign."""
+        margins = combined(self.shape, (predicted.means - self.warped(self.centre)) / predicted.deviations)
+        return np.where(combined(self.shape, actual) <= self.centre, -margins, margins)
 
     def _calibrated(self, number: int, points: Floats) -> Prediction:
         prediction = self.models[number].predict(points)
@@ -111,7 +118,7 @@ class Surrogate:
             gradients = previous.main_directions(training)[: self.directions]
         features = self.features.along(gradients)
         before = previous or FittedSurrogate(training.shape, self.levels, [Calibration()] * len(self.levels))
-        fitted = self._fit_first(training, features, centre, before)
+        fitted = self._fit_first(training, features, replace(before, centre=centre))
         models = [fitted.first]
         for level, gap_before in zip_longest(self.levels[:-1], before.models[1:]):
             gaps = _gap(fitted.first, training, level, self.levels[-1])
@@ -120,10 +127,8 @@ class Surrogate:
             models.append(GaussianRegressor(is_warped=False)(data, gap_before))
         return replace(fitted, models=models)
 
-    def _fit_first(
-        self, training: TrainingSet, features: Features, centre: float, fitted: FittedSurrogate
-    ) -> FittedSurrogate:
-        level = self.levels[0]
+    def _fit_first(self, training: TrainingSet, features: Features, fitted: FittedSurrogate) -> FittedSurrogate:
+        level, centre = self.levels[0], fitted.centre
         components, is_solved = training.components[level], training.has(level)
 
         def fit_to(is_used: np.ndarray, regressor: Regressor, before: FittedSurrogate) -> FittedSurrogate:

@@ -58,3 +58,11 @@ def test_so_is_one_that_fails_where_the_solver_has_no_outputs():
 
     model, _, _ = learnt({"strength": "shear - load"}, brittle, count=80, on_nan="fail")
     assert (model.predict(np.array([[0, 2.5, 0], [0, 0, 0]])).means[:, 0] <= 0).tolist() == [True, False]
+
+
+def test_a_history_whose_peaks_move_through_the_blocks_is_learnt_as_a_whole():
+    def swinging(a, b):
+        return {"history": np.sin(TIMES * (1 + 0.1 * a)) * (3 + b)}
+
+    model, predicted, actual = learnt({"sway": "5 - max(abs(history))"}, swinging)
+    np.testing.assert_allclose(model.unwarped(predicted.means), actual, atol=0.01)

@@ -10,6 +10,7 @@ from rarehpc.arrays import Floats, Indices
 from rarehpc.estimators.active_learning.candidates import Candidates
 from rarehpc.estimators.importance.two_phase import TwoPhaseSample
 from rarehpc.estimators.protocol import Terms
+from rarehpc.estimators.uncertainty import Z95
 
 
 @dataclass(frozen=True)
@@ -20,9 +21,9 @@ class InclusionSettings:
     largest_correction: float = 0.5  # of P; a larger one that has not happened adds only its mean to the error
     least_widening: float = 0.6  # of the deviations, however small the errors of one round of solves were
     telling_signs: int = 20  # wrong ones, with which the terms' own variance counts as much as the expected one
-    largest_error: float = 0.6  # of the surrogate, in beta, that the interval allows for
+    largest_error: float = 0.5  # of the surrogate, in beta, that the interval allows for
     sure_margin: float = 4.0  # a wrong sign with a larger one contradicts the surrogate,
-    harmless: float = 0.03  # unless its correction is at most this share of P
+    harmless: float = 0.03  # unless its correction is at most this share of P, or within the expected error
     kept_failures: int = 2000
 
 
@@ -73,7 +74,7 @@ class Correction:
 
     probability: float
     variance: float
-    expected_variance: float  # as the surrogate has it, which hardly depends on how the signs came out
+    precision: float  # one over the square of the CoV that the surrogate expected, whatever the signs were
     downward_variance: float  # without the failures that may lie unseen among safe points
     unreached: float  # the probability that the surrogate suspects among safe points, where few solves were aimed
     guess: float  # the surrogate's own
@@ -97,7 +98,7 @@ class CorrectedTerms(TwoPhaseSample):
         self.margins = candidates.margins[:, 0]
         self._phases: list[tuple[Floats, Floats, Floats]] = []  # weights, margins, and the variance per unit of risk
         self._wrong_signs = 0
-        self._was_sure_and_wrong = False
+        self._blunder = 0.0  # the largest correction of a sign that was sure and wrong
 
     @property
     def guess(self) -> float:
@@ -115,9 +116,9 @@ class CorrectedTerms(TwoPhaseSample):
         self.keep(picked, probabilities)
         is_wrong = (margins <= 0) != (before <= 0)
         is_sure = (np.abs(before) > settings.sure_margin) & (np.abs(margins) > 1)
-        matters = self._weights[self.rows] / self.inclusion > settings.harmless * len(self.terms)
+        corrections = self._weights[self.rows] / self.inclusion / len(self.terms)
         self._wrong_signs = int(is_wrong.sum())
-        self._was_sure_and_wrong |= bool(np.any(is_wrong & is_sure & matters))
+        self._blunder = corrections[is_wrong & is_sure].max(initial=self._blunder)
         self.update(self._weights[self.rows] * ndtr(-margins))
         self.margins = margins
 
@@ -134,6 +135,7 @@ class CorrectedTerms(TwoPhaseSample):
         # The more signs were wrong, the better the terms show their own variance.
         trust = allocation.settings.telling_signs / (allocation.settings.telling_signs + self._wrong_signs)
 
+        harmless = max(allocation.settings.harmless, Z95 * math.sqrt(expected) / allocation.probability)
         guess, most = allocation.guess or allocation.probability, allocation.settings.kept_failures
         corrections = (self.terms - candidates.controls / allocation.probability) * allocation.probability / count
         solved = np.flatnonzero(corrections)
@@ -145,13 +147,13 @@ class CorrectedTerms(TwoPhaseSample):
         return Correction(
             probability=probability,
             variance=shown + trust * max(expected - shown, 0) + unseen,
-            expected_variance=expected + unseen,
+            precision=allocation.probability**2 / (expected + unseen),
             downward_variance=max(shown, trust * if_failing) + unseen,
             unreached=self._unreached(widenings[0]),
             guess=guess,
             solves=solves,
             wrong_signs=self._wrong_signs,
-            is_contradicted=is_contradicted or self._was_sure_and_wrong,
+            is_contradicted=is_contradicted or self._blunder > harmless,
             terms=terms,
             failures=thinned(candidates.points, candidates.ratios * (self.values > self._weights / 2), most),
             candidates=candidates,

@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.random import Generator
@@ -16,6 +16,7 @@ from rarehpc.estimators.active_learning.pooled_estimate import PooledEstimate, u
 from rarehpc.estimators.protocol import Estimate, Trace
 from rarehpc.sampling.density import Density
 from rarehpc.sampling.mixtures import Mixture
+from rarehpc.sampling.weights import normalize
 from rarehpc.surrogates.surrogate import FittedSurrogate
 from rarehpc.surrogates.training_set import TrainingSet
 
@@ -102,13 +103,25 @@ class TrackedEvent:
     def draw(self, knowledge: Knowledge, count: int) -> None:
         self.candidates = Candidates.draw(density_of([self]), count, knowledge.predicted(self.event), self._rng)
 
+    def predict_modes(self, knowledge: Knowledge) -> None:
+        """Splits its estimate by the limits that fail at the surrogate's failures. That tells which governs."""
+        found, limits = self.estimate(), self.event.shape.limits
+        if limits is None or found.failures is None or found.log_weights is None or self.event.threshold:
+            return
+        means = np.vstack(
+            [phases[0].means for phases in knowledge.surrogate.predict(self.event.lifted(found.failures))]
+        )
+        shares, (low, high) = normalize(found.log_weights) @ (means <= knowledge.surrogate.warped(0.0)), found.interval
+        modes = (Estimate(share * found.probability, math.inf, (share * low, share * high)) for share in shares)
+        self.reported = replace(found, modes=tuple(modes))
+
     def solves_wanted(self, rel_error: float, costs: list[float]) -> Floats:
         """On each level, by one more correction that reaches `rel_error` together with the earlier ones."""
         if self.cov <= rel_error:
             return np.zeros(len(costs))
         needed = 1 / math.sqrt(max(rel_error**-2 - self.cov**-2, 0.1 * rel_error**-2))
         if self.pooled:  # which has shown how far the surrogate's expectation holds
-            needed /= math.sqrt(np.clip(self.pooled.variance / self.pooled.expected_variance, 0.25, 4))
+            needed /= math.sqrt(np.clip(self.pooled.estimate().cov ** 2 * self.pooled.precision, 0.25, 4))
         return Allocation(self.candidates).solves_for(self._settings.solves_share * needed, costs)
 
 

@@ -26,6 +26,7 @@ class Exploration:
     first_points: int = 10
     first_distance: float = 3.0
     first_reach: float = 6.0  # of any one input; models break down further out
+    reached: float = 3.5  # by known solves in one input, or it gets points of its own
     farthest: float = 8.0  # distance that points are aimed at
     quantile: float = 1.1  # distance over spread; 14 % of the points then pass a plane at that distance
     hit_rate: float = 0.06  # about the share that hit a corner
@@ -41,6 +42,18 @@ class Exploration:
     def initial_design(self, sizes: tuple[int, int], dim: int, rng: Generator) -> Floats:
         """The far points come last."""
         return _latin_normals(np.repeat([1.5, self.first_distance / self.quantile], sizes), self.first_reach, dim, rng)
+
+    def beyond(self, known: Floats, rng: Generator) -> Floats:
+        """Points far out in each input and to each side where the `known` solves stop short, as after it was widened."""
+        dim = known.shape[1]
+        sides = np.vstack([np.eye(dim), -np.eye(dim)])[np.append(known.max(axis=0), -known.min(axis=0)) < self.reached]
+        if self.variables is not None:
+            sides = sides[sides[:, self.variables[self.variables < dim]].any(axis=1)]
+        sides = np.vstack([sides, sides])  # once would hardly tell a region from an outlier
+        points = rng.standard_normal((min(len(sides), self.first_points), dim))
+        for number, side in enumerate(sides):
+            points[number % len(points), side != 0] = side.sum() * rng.uniform(self.reached, self.first_reach)
+        return points
 
     def points(self, count: int, distance: float, solved: Floats, rng: Generator) -> Floats:
         """That add most to the coverage of those that are `solved`."""

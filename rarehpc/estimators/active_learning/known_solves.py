@@ -46,7 +46,7 @@ class KnownSolvesCheck:
             if not differs.any():
                 break
             for row, outputs in zip(suspects[differs], new[differs], strict=True):
-                findings.append(_finding(solves, row, outputs))
+                findings.append(_finding(solves, row, outputs, shape))
                 rows = rows[(solves.components[rows] != solves.components[row]).any(axis=1)]  # an error code repeats
             if (differs.all() and len(differs) > 2) or len(checked) >= calls:
                 rows = rows[:0]
@@ -120,11 +120,12 @@ def _left_out_residuals(solves: Solves, rows: Indices, shape: Shape) -> Floats:
     return np.nan_to_num(np.abs(model.residuals(values, predicted.means)) / predicted.deviations, posinf=0).max(axis=1)
 
 
-def _finding(solves: Solves, row: int, new: Floats) -> str:
+def _finding(solves: Solves, row: int, new: Floats, shape: Shape) -> str:
     old = solves.components[row]
     if len(new) not in (1, len(old)):
         return f"{solves.places[row]} has {len(old)} values, but a new solve gave {len(new)}"
     with np.errstate(invalid="ignore"):
         column = int(np.nan_to_num(np.abs(old - new)).argmax())
     name = "g" if len(old) == 1 else f"g[{column}]"
+    name = f"the margin of {shape.limits.names[column]}" if shape.limits else name
     return f"{solves.places[row]} has {name} = {old[column]:.6g}, but a new solve gave {new[column % len(new)]:.6g}"

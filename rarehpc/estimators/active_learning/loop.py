@@ -63,6 +63,9 @@ class ActiveLearningLoop:
         wanted = exploration.design_sizes(training.shape.dim, training.shape.has_gradient[levels[0]], training.known)
         near, far = self._schedule.design_sizes(*wanted)
         points = exploration.initial_design((near, far), dim, context.rng)
+        if training.known and not far:
+            beyond = exploration.beyond(self._solved_points[: training.known], context.rng)
+            points = np.vstack([points, beyond[: self._schedule.calls_for_learning]])
         points = np.hstack([points, np.resize(self.events.first_designs, (len(points), training.shape.dim - dim))])
         # An earlier attempt has solved some of these very points, or others that serve as well.
         found = training.find(points)
@@ -81,7 +84,7 @@ class ActiveLearningLoop:
         residual = math.inf
         while not self._is_misled_by_first_level():
             wishes = self._fit(residual)
-            self._history.append(self._state(self.events.correction_cost(wishes), residual))
+            self._history.append(self._state(wishes, residual))
             decision = self.parts.stopping_rule(self._history, self._schedule)
             if decision is Decision.LEARN:
                 residual = yield from self._learn(wishes)
@@ -101,8 +104,11 @@ class ActiveLearningLoop:
             trace.warn(doubt)
         if not is_accurate:
             self._shrink([event for event in self.events.events if budget.rel_error < event.cov < math.inf])
-            trace.warn(self.parts.advice.for_accuracy(self._history[-1], self._schedule))
-        focus.reported = self._unexplained.widened(focus.event, focus.estimate())
+            trace.warn(self.parts.advice.for_accuracy(self.events.worst_cov(), self._history[-1], self._schedule))
+        is_short = self._schedule.settings.spends_all or not is_accurate
+        focus.reported = self._unexplained.widened(self.knowledge.predicted(focus.event), focus.estimate(), is_short)
+        if is_short and self._unexplained.unpredicted(self.knowledge.predicted(focus.event)):
+            trace.warn(self.parts.advice.on_unexplained(self._history[-1], self._schedule))
         answer = self.events.conclude(self.knowledge, is_accurate)
         return replace(answer, status="budget") if answer.status == "converged" and not is_accurate else answer
 
@@ -128,7 +134,7 @@ class ActiveLearningLoop:
         self._context.trace.so_far = events.answer()
         return wishes
 
-    def _state(self, correction_cost: float, residual: float) -> LoopState:
+    def _state(self, wishes: dict[TrackedEvent, float], residual: float) -> LoopState:
         focus, exploration = self.events.focus, self.parts.exploration
         guess, has_failures = focus.candidates.probability(), self.events.has_failures(self.knowledge)
         before = self._history[-1].distance if self._history else exploration.first_distance
@@ -139,7 +145,8 @@ class ActiveLearningLoop:
             goal=self._context.budget.goal,
             cost=self._training.cost,
             calls=self._training.calls,
-            correction_cost=correction_cost,
+            correction_cost=self.events.correction_cost(wishes),
+            least_correction=self.events.correction_cost(dict.fromkeys(wishes, 1.0)),
             guess=guess,
             distance=distance,
             has_failures=has_failures,
@@ -178,7 +185,7 @@ class ActiveLearningLoop:
         count, far = self._schedule.round_sizes(len(values) - training.known, now)
         if np.all(values == values[0]) and not now.has_failures:  # a plateau points nowhere
             count, far = 1, count + far - 1
-        followed = self._unexplained.follow_up(focus, self._schedule.most_follow_ups(count + far, now))
+        followed = self._unexplained.follow_up(focus, self._schedule.most_follow_ups(count + far))
         # They take the place of exploration points, and then of the others.
         count, far = max(min(count, count + far - len(followed)), 1), max(far - len(followed), 0)
 
@@ -225,8 +232,10 @@ class ActiveLearningLoop:
         if context.budget.calls_left < schedule.settings.fewest_calls:
             return 1.0
         if events := self.events.to_correct(self.knowledge, context.budget.rel_error, schedule.settings.spends_all):
+            before = len(self._training.points)
             correcting = self.parts.correction(events, self.knowledge, schedule, self._history[-1], context)
             self.knowledge, is_contradicted = yield from correcting
+            self._unexplained.leave_out(range(before, len(self._training.points)))
         else:
             yield from self._count_failures(self.events.focus)
         context.trace.so_far = self.events.answer()

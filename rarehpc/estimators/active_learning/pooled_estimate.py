@@ -16,8 +16,9 @@ from rarehpc.estimators.uncertainty import Z95, lognormal, no_failure, with_fail
 @dataclass(frozen=True)
 class PoolingSettings:
     disagreement: float = 3.0  # standard errors, by which a new estimate may differ from the earlier ones
-    guess_share: float = 0.7  # of a shrunk estimate, at most; a surrogate that has missed a region is far too low
+    growth: float = 2.0  # of the surrogate's guess, which shows a region that the earlier ones lacked
     guess_cov: float = 0.05  # that a surrogate is credited with, once it has learnt from the last solves too
+    doubt_cov: float = 0.5  # and more, by the share of its guess that comes from its deviations and not its mean
     trust: float = 0.7  # times its deviations; those that it claims are rather too large
     lost: float = 0.01  # a guess so far below the earlier figures has lost the failure region
 
@@ -34,7 +35,7 @@ class PooledEstimate:
 
     probability: float
     variance: float
-    expected_variance: float
+    precision: float
     downward_variance: float
     solves: int
     terms: Terms
@@ -45,19 +46,22 @@ class PooledEstimate:
         cls, earlier: "PooledEstimate | None", new: Correction, settings: PoolingSettings = POOLING
     ) -> "PooledEstimate":
         """Estimates that a later one contradicts may have missed a region, so they no longer count."""
-        variances = max(new.variance, 1e-300), max(new.expected_variance, 1e-300)
-        alone = cls(new.probability, *variances, new.downward_variance, new.solves, new.terms, new)
+        alone = cls(
+            new.probability, max(new.variance, 1e-300), new.precision, new.downward_variance, new.solves, new.terms, new
+        )
         if earlier is None or earlier.last.is_contradicted or new.is_contradicted:
+            return alone
+        if new.guess > settings.growth * max(earlier.last.guess, earlier.probability):
             return alone
         if abs(new.probability - earlier.probability) > settings.disagreement * math.sqrt(
             earlier.variance + new.variance
         ):
             return alone
-        share = earlier.expected_variance / (earlier.expected_variance + alone.expected_variance)
+        share = new.precision / (earlier.precision + new.precision)
         return cls(
             probability=(1 - share) * earlier.probability + share * new.probability,
             variance=(1 - share) ** 2 * earlier.variance + share**2 * alone.variance,
-            expected_variance=share * alone.expected_variance,
+            precision=earlier.precision + new.precision,
             downward_variance=(1 - share) ** 2 * earlier.downward_variance + share**2 * new.downward_variance,
             solves=earlier.solves + new.solves,
             terms=Terms.sum_of([(1 - share, earlier.terms), (share, new.terms)]),
@@ -77,6 +81,7 @@ class PooledEstimate:
         probability, deviation, failures = self.probability, self.deviation, self.last.failures
         skewed = lognormal(probability, min(deviation / probability, 1e6))
         low = probability * math.exp(-Z95 * deviation / probability * math.sqrt(self.downward_variance / self.variance))
+        low = low if low > 1e-3 * probability else 0.0
         high = min(max(skewed.interval[1], probability + Z95 * deviation) + self.last.unreached, 1.0)
         found = replace(skewed, interval=(low, high), terms=self.terms)
         return with_failures(found, failures.points, np.log(failures.weights))
@@ -86,20 +91,24 @@ class PooledEstimate:
 
         The two are weighted by their precision. That is nearer the answer, but biased. The interval only grows.
         """
-        estimate, guessed = self.estimate(), self._guess_of(refitted, settings.trust)
+        estimate, points = self.estimate(), self.last.candidates.points
+        candidates = replace(self.last.candidates, claimed=refitted.margins(points))
+        guessed = self._guess_of(refitted, candidates, settings.trust)
         guess = min(float(guessed.weights.sum()), 1.0)
         if not guess > settings.lost * min(self.last.guess, self.probability):
             return estimate
-        share = max(1 / (1 + self.variance / (settings.guess_cov * guess) ** 2), 1 - settings.guess_share)
+        doubt = abs(1 - candidates.probability() / max(float(candidates.controls.mean()), 1e-300))
+        guess_error = (settings.guess_cov + settings.doubt_cov * doubt) * max(guess, self.probability)
+        share = 1 / (1 + self.variance / guess_error**2)
         probability = min(share * self.probability + (1 - share) * guess, 1.0)
-        interval = min(estimate.interval[0], probability), max(estimate.interval[1], probability)
+        low = estimate.interval[0] * min(probability / self.probability, 1)
+        high = max(estimate.interval[1], min(probability + Z95 * self.deviation, 1.0))
         terms = Terms.sum_of([(share, self.terms), (1 - share, guessed)])
-        return replace(estimate, probability=probability, interval=interval, terms=terms)
+        return replace(estimate, probability=probability, interval=(low, high), terms=terms)
 
-    def _guess_of(self, refitted: PredictedEvent, trust: float) -> Terms:
+    def _guess_of(self, refitted: PredictedEvent, candidates: Candidates, trust: float) -> Terms:
         """At a jump, a regression gets even its own solves wrong. That is corrected, as far as it exceeds noise."""
         checks = self.last.checks
-        candidates = replace(self.last.candidates, claimed=refitted.margins(self.last.candidates.points))
         weights = candidates.ratios * ndtr(-candidates.margins[:, 0] / trust)
         errors = checks.weights * (self.last.failed - ndtr(-refitted.margins(checks.points)[:, 0] / trust))
         signal, noise = float(errors.sum() ** 2), float(errors @ errors)

@@ -54,6 +54,7 @@ class LoopState:
     missing_exploration: int  # points
     has_unexplained: bool  # failures
     has_levels: bool = False
+    least_correction: float = 0.0  # its cost even with a perfect surrogate, since each event is checked
     is_settled: bool = True  # whether it has learnt from several rounds, or from kept solves
 
 
@@ -90,7 +91,7 @@ class Schedule:
 
     def longest_correction(self, now: LoopState) -> float:
         """Its cost in one step."""
-        return max(self.settings.longest_correction * now.cost, self.cheap_correction)
+        return max(self.settings.longest_correction * now.cost, self.cheap_correction, 2 * now.least_correction)
 
     def calls_without_learning(self, now: LoopState) -> float:
         """As usual. Where nothing has failed, the guess says nothing, and P is small."""
@@ -123,11 +124,9 @@ class Schedule:
             count = most - far
         return count, far
 
-    def most_follow_ups(self, round_size: int, now: LoopState) -> int:
-        """An unexplained failure takes a solve for each input. It gets all that the known regions can do without."""
-        most = self.calls_for_learning
-        is_learnt = now.correction_cost < self.budget.calls_left
-        return (most if is_learnt else min(max(round_size, WHOLE_SPACE, most // 4), most)) - 1
+    def most_follow_ups(self, round_size: int) -> int:
+        """An unexplained failure takes a solve for each input. Without them, it would widen the interval tenfold."""
+        return self.calls_for_learning - 1
 
     def for_finer_levels(self, rows: Indices, preferred: Indices) -> Indices:
         return preferred
@@ -186,7 +185,7 @@ class BatchSchedule(Schedule):
         far = min(now.missing_exploration, count // 3)
         return count - far, far
 
-    def most_follow_ups(self, round_size: int, now: LoopState) -> int:
+    def most_follow_ups(self, round_size: int) -> int:
         return round_size - 1
 
     def for_finer_levels(self, rows: Indices, preferred: Indices) -> Indices:
@@ -204,8 +203,10 @@ class BatchSchedule(Schedule):
 
 
 def schedule_for(budget: Budget, dim: int, batch: int | None, has_kept_outputs: bool = False) -> Schedule:
-    """A changed question stops at its accuracy, however small its budget."""
+    """A changed question stops at its accuracy, however small its budget, and may need only a few solves."""
     settings = TO_ACCURACY
     if budget.goal.max_calls <= MOST_OF_SMALL_BUDGET:
         settings = SMALL_BUDGET if has_kept_outputs else SPEND_ALL
+    if has_kept_outputs:
+        settings = replace(settings, smallest_round=settings.smallest_round // 2)
     return BatchSchedule(budget, dim, settings, batch) if batch else Schedule(budget, dim, settings)

@@ -29,6 +29,7 @@ class StoppingRule:
     stalled: float = 0.6  # the cost of a correction, over that at two thirds of the solves
     fewest_to_stall: int = 100  # solves
     learning_share: float = 0.5  # of a budget that cannot reach the accuracy; the rest both corrects and teaches
+    steady: float = 1.5  # the factor that the latest guesses must stay within for that
     rough: float = 2.0  # times the cost so far, that a correction costs where lines may do better
     most_solves: int = 1500  # beyond which the surrogate takes in no more
     patience: int = 6  # rounds with a failure that stays unexplained
@@ -53,7 +54,9 @@ class StoppingRule:
         if is_open or not (now.is_settled and now.has_failures):
             return False
         budget = schedule.budget
-        if now.correction_cost > budget.calls_left and budget.spent >= self.learning_share * budget.goal.max_calls:
+        guesses = [state.guess for state in history[-3:]]
+        is_half_spent = budget.spent >= self.learning_share * budget.goal.max_calls
+        if now.correction_cost > budget.calls_left and is_half_spent and max(guesses) < self.steady * min(guesses):
             return True
         if schedule.settings.spends_all:
             return False

@@ -5,6 +5,7 @@ much further in. So the failure stays unexplained until the surrogate has failur
 tangent plane shows it to be remote.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -29,6 +30,7 @@ class FollowUpSettings:
     rough_cov: float = 0.1  # at which signs alone have not yet shown the boundary
     room: float = 10.0  # times the estimate, for a region that one exploration point has hit; and again for each more
     most_hits: int = 3
+    usual_misses: float = 0.045  # of the exploration points; so far out, no surrogate is exact
 
 
 FOLLOW_UP = FollowUpSettings()
@@ -79,6 +81,10 @@ class UnexplainedFailures:
         confirmed = self._flat | self._planes.keys()
         self._apart = sum(row in confirmed or not _is_joined(points[row], predicted, candidates) for row in self.rows)
 
+    def leave_out(self, rows: Iterable[int]) -> None:
+        """Solves of a correction: each has its weight in the estimate, however unexpected it was."""
+        self._followed.update(rows)
+
     def follow_up(self, event: Event, most: int) -> Indices:
         """Adds at most so many points to the training set that would tell more, and returns their rows."""
         training = self._training
@@ -97,13 +103,26 @@ class UnexplainedFailures:
         self._followed.add(row)
         return np.append(rows, neighbours)
 
-    def widened(self, event: Event, estimate: Estimate) -> Estimate:
-        """With room in its interval for a region behind the unexplained failures."""
-        count, training = self._apart, self._training
-        if self._has_only_signs and estimate.cov > self._settings.rough_cov:  # any far failure may be such a one
-            count = max(count, int(np.sum(event.shown_by(training, self._level) & training.is_exploration)))
-        high = estimate.interval[1] + self._settings.room ** min(count, self._settings.most_hits) * estimate.probability
-        return replace(estimate, interval=(estimate.interval[0], min(high, 1.0))) if count else estimate
+    def widened(self, predicted: PredictedEvent, estimate: Estimate, is_short: bool) -> Estimate:
+        """With room in its interval for a region behind the unexplained failures.
+
+        In a run that `is_short` of solves to follow them up, so are many far failures that the others do not predict.
+        """
+        count, training, settings = self._apart, self._training, self._settings
+        if self._has_only_signs and estimate.cov > settings.rough_cov:  # any far failure may be such a one
+            count = max(count, int(np.sum(predicted.event.shown_by(training, self._level) & training.is_exploration)))
+        room = settings.room ** min(count, settings.most_hits) if count else 0.0
+        if is_short and (missed := self.unpredicted(predicted)):
+            room = max(room, settings.room ** min(missed / 2, settings.most_hits))
+        high = min(estimate.interval[1] + room * estimate.probability, 1.0)
+        return replace(estimate, interval=(estimate.interval[0], high)) if room else estimate
+
+    def unpredicted(self, predicted: PredictedEvent) -> int:
+        """Exploration points that failed where the other solves say safe, beyond the few that any surrogate has."""
+        training, surrogate = self._training, predicted.surrogate
+        failed = (predicted.event.shown_by(training, self._level) & training.is_exploration)[surrogate.rows]
+        count = np.sum(failed & (predicted.margin(surrogate.first.left_out()) > 0))
+        return max(int(count) - max(2, round(self._settings.usual_misses * training.is_exploration.sum())), 0)
 
     @property
     def _has_only_signs(self) -> bool:

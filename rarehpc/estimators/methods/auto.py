@@ -21,6 +21,7 @@ from rarehpc.estimators.budget import Budget, Context
 from rarehpc.estimators.importance.design_points import DesignPointSearch
 from rarehpc.estimators.importance.fallback import count_to_the_end
 from rarehpc.estimators.importance.line_sampling import try_lines
+from rarehpc.estimators.importance.long_series import LongSeries
 from rarehpc.estimators.importance.multilevel_sampler import level_hierarchy
 from rarehpc.estimators.importance.stages import HeadStart, Stages
 from rarehpc.estimators.importance.stratified import by_states
@@ -44,6 +45,8 @@ class RecipeSettings:
     fewest_for_question: int = 20
     most_inputs: int = 1200  # without a gradient; the initial design alone would outgrow the surrogate
     calls_for_levels: int = 1500  # a coarse solve counts in max_calls as a fine one does, so fewer use no levels
+    history_inputs: int = 50  # from which a long series system may be the response to a random load in time
+    calls_for_history: int = 300  # besides those for its slopes
     failures_to_explain: int = 20  # of the surrogate's, before lines are tried
 
 
@@ -104,6 +107,8 @@ def _with_learning(context: Context, options: AutoOptions) -> Estimation:
     while context.budget.goal.max_calls + training.known < RECIPE.fewest_calls:
         if (counted := (yield from count_to_the_end(context))) is not None:
             return counted
+    if shape.dim > RECIPE.history_inputs and not training.known and (estimate := (yield from _as_history(context))):
+        return estimate
 
     def loop_on(levels: list[int]) -> ActiveLearningLoop:
         parts = learning_parts(training, levels, options, may_classify=len(levels) == 1)
@@ -126,6 +131,14 @@ def _with_learning(context: Context, options: AutoOptions) -> Estimation:
             trace.step("stop learning", solves=context.budget.spent)
             return (yield from Stages(context, options.samples, _head_start(training)).estimate())
     return loop.conclude()
+
+
+def _as_history(context: Context) -> Asking[Estimate | None]:
+    """A law of motion predicts all steps of a history from far fewer solves than a regression of each."""
+    if context.budget.calls_left < 2 * context.shape.dim + RECIPE.calls_for_history:
+        return None
+    series = yield from LongSeries.recognise(context)
+    return (yield from series.estimate()) if series and not (yield from series.has_hidden_region()) else None
 
 
 def _along_lines(loop: ActiveLearningLoop, level: int, context: Context) -> Asking[Estimate | None]:

@@ -23,6 +23,8 @@ class CurveEvents(FixedEvents):
         return _curve(family, {family.position(tracked.event): tracked.estimate() for tracked in known})
 
     def conclude(self, knowledge: Knowledge, is_accurate: bool) -> Estimate:
+        for tracked in self.events:
+            tracked.predict_modes(knowledge)
         unchecked = [tracked.event for tracked in self.events if not tracked.pooled and tracked.cov == math.inf]
         if unchecked and knowledge.training.calls:
             where = self._family.name(self._family.position(unchecked[0]))

@@ -73,6 +73,7 @@ class TargetEvents(EventSet):
         return standing(self._scan, self._solution)
 
     def conclude(self, knowledge: Knowledge, is_accurate: bool) -> Estimate:
+        self.focus.predict_modes(knowledge)
         return concluded(self._family, self._scan, self._solution, self._context.trace, is_cut_short=not is_accurate)
 
     @property

@@ -57,6 +57,22 @@ def test_a_changed_question_converges_within_fifty_new_solves(changed, exact, st
     assert is_near(result, exact)
 
 
+def yielding(a, b, c):
+    return {"s": a + b + 3 * max(c - 2, 0) ** 2}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(3))
+def test_a_widened_input_is_explored_where_the_kept_solves_stop_short(seed, tmp_path):
+    def estimate(deviation, max_calls):
+        inputs = {"a": stats.norm(), "b": stats.norm(), "c": stats.norm(0, deviation), "R": stats.norm(6, 0.5)}
+        widened = rh.Problem(rh.Solver(yielding), inputs=inputs, limits={"g": "R - s"})
+        return rh.estimate(widened, max_calls=max_calls, seed=seed, store=tmp_path / "s.zarr")
+
+    estimate(0.3, 100)
+    assert is_near(estimate(1.0, 150), stats.norm.expect(lambda c: stats.norm.sf((6 - yielding(0, 0, c)["s"]) / 1.5)))
+
+
 def test_with_no_calls_the_answer_is_unchecked(store):
     result = rh.estimate(problem({"yield": "2.7 - stress"}), max_calls=0, seed=1, store=store)
     assert (result.status, result.calls, len(rh.open_solves(store))) == ("unchecked", 0, 150)

@@ -19,7 +19,7 @@ def test_a_round_leaves_a_quarter_of_the_budget_for_the_estimate(max_calls, shar
     if schedule.calls_for_learning:
         count, far = schedule.round_sizes(spent, state(missing_exploration=missing))
         assert count >= 1 and far >= 0
-        assert spent + max(count + far, 1 + schedule.most_follow_ups(count + far, state())) <= 0.75 * max_calls
+        assert spent + max(count + far, 1 + schedule.most_follow_ups(count + far)) <= 0.75 * max_calls
 
 
 def test_the_last_estimate_of_a_small_budget_takes_all_that_is_left():

@@ -47,7 +47,7 @@ def probes_after_follow_up(g, first):
 
 
 def test_a_failure_apart_from_the_known_ones_raises_the_intervals_upper_end():
-    widened = after(lambda u: 4 - u.max(axis=1), [-1.0, 8.0])[0].widened(EVENT, FOUND)
+    widened = after(lambda u: 4 - u.max(axis=1), [-1.0, 8.0])[0].widened(Plane(), FOUND, is_short=False)
     assert (widened.probability, widened.interval[0]) == (FOUND.probability, FOUND.interval[0])
     assert 2 * FOUND.probability < widened.interval[1] < 12 * FOUND.probability
 
@@ -72,4 +72,4 @@ def test_with_only_signs_it_is_drawn_in_along_the_inputs_that_it_needs():
 def test_a_slight_surprise_beside_the_known_failures_counts_only_at_an_exploration_point(is_exploration):
     unexplained, _ = after(lambda u: 4 - u[:, 0], [4.1, 5.0], is_exploration)
     assert bool(unexplained.rows) == is_exploration
-    assert unexplained.widened(EVENT, FOUND) == FOUND
+    assert unexplained.widened(Plane(), FOUND, is_short=False) == FOUND
