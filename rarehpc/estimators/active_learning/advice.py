@@ -58,7 +58,8 @@ class Advice:
         calls = self.spare * max(spent, self.trusted_calls) * max(excess, 1) ** power
         if calls >= without:
             return advice(without, schedule.budget.rel_error)
-        return f"{advice(calls, schedule.budget.rel_error)} If g is too rough to learn, it takes up to max_calls={without}."
+        with_learning = advice(calls, schedule.budget.rel_error)
+        return f"{with_learning} If g is too rough to learn, it takes up to max_calls={without}."
 
     def _calls_without_learning(self, now: LoopState, schedule: Schedule) -> int:
         return rounded_up(schedule.budget.spent + self.room_without * schedule.calls_without_learning(now))

@@ -29,9 +29,9 @@ class Exploration:
     reached: float = 3.5  # by known solves in one input, or it gets points of its own
     farthest: float = 8.0  # distance that points are aimed at
     quantile: float = 1.1  # distance over spread; 14 % of the points then pass a plane at that distance
-    hit_rate: float = 0.06  # about the share that hit a corner
+    hit_rate: float = 0.07  # about the share that hit a corner
     corners: int = 1000
-    choices: int = 6  # for each point, of which the one that hits the most new corners is taken
+    choices: int = 10  # for each point, of which the one that hits the most new corners is taken
 
     def design_sizes(self, dim: int, has_gradient: bool, known: int) -> tuple[int, int]:
         """Of the points near the medians and of the far ones."""
@@ -44,7 +44,7 @@ class Exploration:
         return _latin_normals(np.repeat([1.5, self.first_distance / self.quantile], sizes), self.first_reach, dim, rng)
 
     def beyond(self, known: Floats, rng: Generator) -> Floats:
-        """Points far out in each input and to each side where the `known` solves stop short, as after it was widened."""
+        """Points far out to each side of an input where the `known` solves stop short, as after it was widened."""
         dim = known.shape[1]
         sides = np.vstack([np.eye(dim), -np.eye(dim)])[np.append(known.max(axis=0), -known.min(axis=0)) < self.reached]
         if self.variables is not None:

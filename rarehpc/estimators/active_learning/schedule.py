@@ -119,6 +119,8 @@ class Schedule:
             far = 0
         elif now.correction_cost < self.cheap_correction:  # the larger risk is now a region not yet seen
             far = max(far, int(settings.spare_exploration * count))
+            if far and now.has_failures and not settings.spends_all:
+                count = settings.fewest_calls
         if count + far > most - self._smallest_round / 2:
             far = most * far // (count + far)
             count = most - far

@@ -110,7 +110,7 @@ class UnexplainedFailures:
         """
         count, training, settings = self._apart, self._training, self._settings
         if self._has_only_signs and estimate.cov > settings.rough_cov:  # any far failure may be such a one
-            count = max(count, int(np.sum(predicted.event.shown_by(training, self._level) & training.is_exploration)))
+            count = max(count, int(np.any(predicted.event.shown_by(training, self._level) & training.is_exploration)))
         room = settings.room ** min(count, settings.most_hits) if count else 0.0
         if is_short and (missed := self.unpredicted(predicted)):
             room = max(room, settings.room ** min(missed / 2, settings.most_hits))
