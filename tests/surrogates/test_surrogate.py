@@ -13,10 +13,17 @@ from support import hierarchy
 POINTS = np.random.default_rng(1).standard_normal((200, 4))
 
 
-def test_deviations_grow_with_the_latest_errors_and_never_shrink():
+def test_deviations_grow_with_the_latest_errors_and_get_no_credit_for_small_ones():
     tested, size = Calibration().after(np.full(24, -3.0))
     assert (Calibration().factor, tested.factor, size) == (1.5, 3, 2)
     assert tested.after(np.full(24, 0.1))[0].factor == 1
+
+
+def test_many_right_signs_lower_the_deviations_that_a_cliff_has_raised():
+    rng = np.random.default_rng(0)
+    margins = np.abs(2 * rng.standard_normal(1000))
+    margins *= np.sign(margins + rng.standard_normal(1000))  # as with deviations that are right
+    assert 0.8 < Calibration().after(np.full(1000, 2.5), margins)[0].factor < 1.3
 
 
 def test_a_fit_is_frozen_and_the_next_inherits_its_calibration():

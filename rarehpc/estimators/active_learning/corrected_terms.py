@@ -98,7 +98,7 @@ class CorrectedTerms(TwoPhaseSample):
         self.margins = candidates.margins[:, 0]
         self._phases: list[tuple[Floats, Floats, Floats]] = []  # weights, margins, and the variance per unit of risk
         self._wrong_signs = 0
-        self._blunder = 0.0  # the largest correction of a sign that was sure and wrong
+        self._blunders = 0.0  # the corrections of signs that were sure and wrong
 
     @property
     def guess(self) -> float:
@@ -118,7 +118,7 @@ class CorrectedTerms(TwoPhaseSample):
         is_sure = (np.abs(before) > settings.sure_margin) & (np.abs(margins) > 1)
         corrections = self._weights[self.rows] / self.inclusion / len(self.terms)
         self._wrong_signs = int(is_wrong.sum())
-        self._blunder = corrections[is_wrong & is_sure].max(initial=self._blunder)
+        self._blunders += float(corrections[is_wrong & is_sure].sum())
         self.update(self._weights[self.rows] * ndtr(-margins))
         self.margins = margins
 
@@ -153,7 +153,7 @@ class CorrectedTerms(TwoPhaseSample):
             guess=guess,
             solves=solves,
             wrong_signs=self._wrong_signs,
-            is_contradicted=is_contradicted or self._blunder > harmless,
+            is_contradicted=is_contradicted or self._blunders > harmless,
             terms=terms,
             failures=thinned(candidates.points, candidates.ratios * (self.values > self._weights / 2), most),
             candidates=candidates,

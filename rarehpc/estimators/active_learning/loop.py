@@ -33,6 +33,7 @@ class LoopSettings:
     search_residual: float = 2.0  # after errors so far above the claimed deviation, the regions are searched anew
     first_fits: int = 3  # before the surrogate is taken seriously
     kept_solves: int = 30  # with which its first fit is
+    many_checks: int = 200  # which say more of the failure regions than the exploration points do
     paired: int = 10  # points of a round, besides the exploration points, that are solved on every level
     rank_slack: float = 0.3  # by which a failure's rank on the first level may be too high
 
@@ -105,7 +106,8 @@ class ActiveLearningLoop:
         if not is_accurate:
             self._shrink([event for event in self.events.events if budget.rel_error < event.cov < math.inf])
             trace.warn(self.parts.advice.for_accuracy(self.events.worst_cov(), self._history[-1], self._schedule))
-        is_short = self._schedule.settings.spends_all or not is_accurate
+        checks = focus.pooled.solves if focus.pooled else 0
+        is_short = (self._schedule.settings.spends_all or not is_accurate) and checks < self.parts.settings.many_checks
         focus.reported = self._unexplained.widened(self.knowledge.predicted(focus.event), focus.estimate(), is_short)
         if is_short and self._unexplained.unpredicted(self.knowledge.predicted(focus.event)):
             trace.warn(self.parts.advice.on_unexplained(self._history[-1], self._schedule))

@@ -113,7 +113,7 @@ class Schedule:
         """The points to learn from, and the exploration points."""
         settings, most = self.settings, self.calls_for_learning
         growth = 0.12 if solved < 150 else 0.5 if now.has_levels else 0.2  # later fits cost more
-        count = max(self._smallest_round, round(growth * solved))
+        count = self._smallest_round if now.has_unexplained else max(self._smallest_round, round(growth * solved))
         far = min(now.missing_exploration, int(settings.most_exploration * count))
         if now.has_failures and not now.is_settled:  # the guess is too rough to aim at
             far = 0

@@ -68,7 +68,10 @@ class UnexplainedFailures:
         remote = [(normal, offset - settings.slack) for normal, offset in self._planes.values() if offset > limit]
 
         def is_explained(row: int) -> bool:
-            if np.linalg.norm(points[row]) <= limit or any(normal @ points[row] > edge for normal, edge in remote):
+            # A point that the surrogate chose lies among the samples of a correction, unless it is unusually far out.
+            others = 0 if training.is_exploration[row] else event.dim - 1
+            is_near = points[row] @ points[row] <= limit**2 + others
+            if is_near or any(normal @ points[row] > edge for normal, edge in remote):
                 return True
             if row in self._planes:
                 return self._is_known_beyond(*self._planes[row], candidates)

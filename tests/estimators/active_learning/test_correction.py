@@ -1,5 +1,7 @@
 """The corrected estimate is unbiased, and its variance not too small, whatever the surrogate believes."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -51,13 +53,30 @@ def test_estimates_are_pooled_by_precision_unless_they_disagree():
     rng = np.random.default_rng(0)
     first, second, other = corrected(2.5, rng), corrected(2.5, rng), corrected(1.5, rng, beta=1.5)
     pooled = PooledEstimate.of(PooledEstimate.of(None, first), second)
-    assert 1 / pooled.variance == pytest.approx(1 / first.variance + 1 / second.variance)
+    assert pooled.precision == pytest.approx(first.precision + second.precision)
+    assert pooled.variance == pytest.approx((first.variance + second.variance) / 4, rel=0.1)
     assert (pooled.solves, pooled.terms.weights.sum()) == (120, pytest.approx(pooled.probability))
     assert PooledEstimate.of(pooled, other).probability == other.probability
 
 
+def test_an_earlier_estimate_is_dropped_once_the_surrogate_has_found_far_more():
+    rng = np.random.default_rng(0)
+    first, second = corrected(2.5, rng), corrected(2.5, rng)
+    assert PooledEstimate.of(PooledEstimate.of(None, first), replace(second, guess=3 * second.guess)).solves == 60
+
+
+def test_failures_that_may_be_unseen_among_safe_points_widen_the_interval_upwards_alone():
+    sure = corrected(2.5, np.random.default_rng(0))
+    before, after = (
+        PooledEstimate.of(None, one).estimate().interval
+        for one in (sure, replace(sure, variance=100 * sure.variance, unreached=sure.probability))
+    )
+    assert after[0] == pytest.approx(before[0]) and after[1] > 2 * sure.probability > before[1]
+
+
 def run(problem, knowledge, thresholds, seed):
     context, asked = context_of(problem, seed, max_calls=240), []
+    context.budget.spent = 180
     events = [TrackedEvent(Event(context.shape, threshold), context.rng) for threshold in thresholds]
     for event in events:
         event.update(knowledge, is_thorough=True)
@@ -68,7 +87,7 @@ def run(problem, knowledge, thresholds, seed):
 
 def test_thresholds_share_their_solves():
     estimates, is_contradicted, asked = run(plane(3), knowledge_of(plane(3)), [0.0, 0.2, 0.4], seed=0)
-    assert ([len(request.points) for request in asked], is_contradicted) == ([240], False)
+    assert ([len(request.points) for request in asked], is_contradicted) == ([60], False)
     for estimate, beta in zip(estimates, (3.0, 2.8, 2.6), strict=True):
         assert abs(estimate.probability / stats.norm.sf(beta) - 1) < 4 * estimate.cov < 0.1
 

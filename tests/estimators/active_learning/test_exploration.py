@@ -36,3 +36,9 @@ def test_it_aims_at_the_known_failures_and_moves_outwards_while_there_are_none()
     aim = Exploration().next_distance
     assert aim(3.0, stats.norm.sf(5), True) == pytest.approx(5)
     assert (aim(3.0, 0.0, False), aim(7.5, 0.0, False), aim(3.0, 0.0, True)) == (4, 8, 3)
+
+
+def test_an_input_that_the_known_solves_do_not_span_gets_points_to_both_sides():
+    known = np.random.default_rng(0).standard_normal((100, 3)) * [3, 0.5, 3]
+    points = Exploration().beyond(known, np.random.default_rng(0))
+    assert len(points) == 4 and sorted(np.sign(points[:, 1])) == [-1, -1, 1, 1] and np.abs(points[:, 1]).min() >= 3.5

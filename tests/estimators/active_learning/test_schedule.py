@@ -29,10 +29,16 @@ def test_the_last_estimate_of_a_small_budget_takes_all_that_is_left():
 
 def test_a_long_estimate_goes_in_steps_and_no_level_gets_more_than_the_one_before():
     sizes = schedule_at(10**6, 100).correction_sizes(np.array([500.0, 1000.0]), state(correction_cost=1000.0))
-    assert sizes == [200, 200]
+    assert sizes == [50, 50]
 
 
 def test_with_a_batch_every_size_is_a_multiple_of_it():
     schedule = schedule_at(10**6, 0, batch=16)
     sizes = sum(schedule.design_sizes(7, 20)), sum(schedule.round_sizes(40, state(missing_exploration=9)))
     assert (*sizes, *schedule.correction_sizes(np.array([40.0]), state())) == (32, 16, 48)
+
+
+def test_a_smaller_error_buys_a_stricter_check():
+    usual, strict = (schedule_for(Budget(Goal(rel_error=error)), dim=5, batch=None) for error in (0.05, 0.01))
+    assert (usual.smallest_correction, strict.smallest_correction) == (20, 100)
+    assert (usual.coverage, strict.coverage) == (0.9, 0.98)

@@ -54,3 +54,9 @@ def test_a_failure_that_stays_unexplained_ends_the_learning_and_a_new_goal_renew
 def test_lines_are_tried_where_a_surrogate_of_levels_stays_rough():
     rough, rule = [state(correction_cost=400.0, has_levels=True)] * 3, StoppingRule(may_try_lines=True)
     assert (decided(rough, rule=rule), decided(rough)) == (Decision.TRY_LINES, Decision.LEARN)
+
+
+def test_a_budget_that_cannot_reach_the_accuracy_corrects_from_its_middle_once_the_guess_is_steady():
+    rough = state(calls=80, correction_cost=5000.0)
+    assert decided([rough] * 3, max_calls=150) is Decision.ESTIMATE
+    assert decided([state(guess=1e-7), rough, rough], max_calls=150) is Decision.LEARN
