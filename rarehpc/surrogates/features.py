@@ -21,6 +21,7 @@ class FeatureSettings:
 
 
 FEATURES = FeatureSettings()
+_GROUPS_BY_VARIABLE = 6  # the constant, and those in the variables and the physical inputs
 
 
 @dataclass(frozen=True)
@@ -76,7 +77,7 @@ class Features:
         # Of each trend, the one variable that it stands for; -1 where it has none, or several.
         self.variables = np.concatenate(
             [
-                np.arange(size) if size == self.dim and 0 < group < 6 else np.full(size, -1)
+                np.arange(size) if size == self.dim and 0 < group < _GROUPS_BY_VARIABLE else np.full(size, -1)
                 for group, size in enumerate(sizes)
             ]
         )

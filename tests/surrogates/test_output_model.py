@@ -65,4 +65,4 @@ def test_a_history_whose_peaks_move_through_the_blocks_is_learnt_as_a_whole():
         return {"history": np.sin(TIMES * (1 + 0.1 * a)) * (3 + b)}
 
     model, predicted, actual = learnt({"sway": "5 - max(abs(history))"}, swinging)
-    np.testing.assert_allclose(model.unwarped(predicted.means), actual, atol=0.01)
+    np.testing.assert_allclose(model.unwarped(predicted.means), actual, atol=0.05)

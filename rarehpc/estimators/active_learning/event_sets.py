@@ -103,6 +103,11 @@ class TrackedEvent:
     def draw(self, knowledge: Knowledge, count: int) -> None:
         self.candidates = Candidates.draw(density_of([self]), count, knowledge.predicted(self.event), self._rng)
 
+    def shrink(self, refitted: Knowledge) -> None:
+        for tracked in self, *self.modes:
+            if tracked.pooled:
+                tracked.reported = tracked.pooled.shrunk(refitted.predicted(tracked.event))
+
     def predict_modes(self, knowledge: Knowledge) -> None:
         """Splits its estimate by the limits that fail at the surrogate's failures. That tells which governs."""
         found, limits = self.estimate(), self.event.shape.limits

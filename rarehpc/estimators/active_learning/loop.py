@@ -4,7 +4,7 @@ It serves one event or many, and is handed all its parts.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -15,6 +15,7 @@ from rarehpc.estimators.active_learning.advice import SHRUNK, Advice
 from rarehpc.estimators.active_learning.correction import TwoPhaseCorrection
 from rarehpc.estimators.active_learning.event_sets import EventSet, Knowledge, TrackedEvent
 from rarehpc.estimators.active_learning.exploration import Exploration
+from rarehpc.estimators.active_learning.first_level import is_misleading
 from rarehpc.estimators.active_learning.schedule import LoopState, Schedule
 from rarehpc.estimators.active_learning.solving import differentiate, solve
 from rarehpc.estimators.active_learning.stopping import Decision, StoppingRule
@@ -35,7 +36,6 @@ class LoopSettings:
     kept_solves: int = 30  # with which its first fit is
     many_checks: int = 200  # which say more of the failure regions than the exploration points do
     paired: int = 10  # points of a round, besides the exploration points, that are solved on every level
-    rank_slack: float = 0.3  # by which a failure's rank on the first level may be too high
 
 
 @dataclass(frozen=True)
@@ -83,7 +83,7 @@ class ActiveLearningLoop:
     def run(self) -> Asking[Decision]:
         """Until it is finished, or another method is called for. It can be run on afterwards."""
         residual = math.inf
-        while not self._is_misled_by_first_level():
+        while not is_misleading(self._training, self.parts.surrogate.levels, self.events.focus.event):
             wishes = self._fit(residual)
             self._history.append(self._state(wishes, residual))
             decision = self.parts.stopping_rule(self._history, self._schedule)
@@ -99,18 +99,22 @@ class ActiveLearningLoop:
 
     def conclude(self) -> Estimate:
         """The answer of a loop that is finished. The trace gets what there is to doubt."""
-        budget, trace, focus = self._context.budget, self._context.trace, self.events.focus
-        is_accurate = self.events.worst_cov() <= budget.rel_error
+        trace, advice, now, schedule = self._context.trace, self.parts.advice, self._history[-1], self._schedule
+        is_accurate = self.events.worst_cov() <= schedule.budget.rel_error
         for doubt in self._doubts():
             trace.warn(doubt)
         if not is_accurate:
-            self._shrink([event for event in self.events.events if budget.rel_error < event.cov < math.inf])
-            trace.warn(self.parts.advice.for_accuracy(self.events.worst_cov(), self._history[-1], self._schedule))
-        checks = focus.pooled.solves if focus.pooled else 0
-        is_short = (self._schedule.settings.spends_all or not is_accurate) and checks < self.parts.settings.many_checks
-        focus.reported = self._unexplained.widened(self.knowledge.predicted(focus.event), focus.estimate(), is_short)
-        if is_short and self._unexplained.unpredicted(self.knowledge.predicted(focus.event)):
-            trace.warn(self.parts.advice.on_unexplained(self._history[-1], self._schedule))
+            if rough := [
+                event
+                for event in self.events.events
+                if event.pooled and schedule.budget.rel_error < event.cov < math.inf
+            ]:
+                self._refit()
+                trace.warn(SHRUNK)
+            for event in rough:
+                event.shrink(self.knowledge)
+            trace.warn(advice.for_accuracy(self.events.worst_cov(), now, schedule))
+        self._allow_for_hidden_regions(is_cut_short=schedule.settings.spends_all or not is_accurate)
         answer = self.events.conclude(self.knowledge, is_accurate)
         return replace(answer, status="budget") if answer.status == "converged" and not is_accurate else answer
 
@@ -196,7 +200,7 @@ class ActiveLearningLoop:
         explored = training.add(focus.lifted(points), is_exploration=True)
         rows = np.concatenate([acquired, explored, followed])
         # With few inputs, the first gradients show the directions, and each request for more would cost a round.
-        gradients = 2 if len(self._history) < 3 else 0
+        gradients = 2 if len(self._history) < self.parts.settings.first_fits else 0
         if focus.dim > WHOLE_SPACE:
             gradients = count // 2
         yield from self._solve(rows, np.append(acquired[: self.parts.settings.paired], explored), acquired[:gradients])
@@ -262,27 +266,14 @@ class ActiveLearningLoop:
             is_met = cov <= budget.rel_error and not (self._schedule.settings.spends_all or self._doubts())
         return False
 
-    def _is_misled_by_first_level(self) -> bool:
-        """Whether exploration points that fail on the finest level are not among the lowest on the first."""
-        training, levels = self._training, self.parts.surrogate.levels
-        rows = training.has(levels[0]) & training.has(levels[-1]) & training.is_exploration
-        if len(levels) == 1:
-            return False
-        if np.isfinite([training.g(level) for level in levels]).all(axis=0).sum() < 3:  # too few to learn the gaps
-            return True
-        if not rows.any():
-            return False
-        ranks = np.argsort(np.argsort(training.g(levels[0])[rows])) / rows.sum()
-        failed = self.events.focus.event.shown_by(training, levels[-1])[rows]
-        return bool(np.any(ranks[failed] > failed.mean() + self.parts.settings.rank_slack))
-
-    def _shrink(self, events: Sequence[TrackedEvent]) -> None:
-        if any(event.pooled for event in events):
-            self._refit()
-            self._context.trace.warn(SHRUNK)
-        for event in [*events, *(mode for system in events for mode in system.modes)]:
-            if event.pooled:
-                event.reported = event.pooled.shrunk(self.knowledge.predicted(event.event))
+    def _allow_for_hidden_regions(self, is_cut_short: bool) -> None:
+        """A run that is cut short could not follow up the far failures that it did not predict."""
+        focus, unpredicted = self.events.focus, 0
+        if is_cut_short and not (focus.pooled and focus.pooled.solves >= self.parts.settings.many_checks):
+            unpredicted = self._unexplained.unpredicted(self.knowledge.predicted(focus.event))
+        focus.reported = self._unexplained.widened(focus.event, focus.estimate(), unpredicted)
+        if unpredicted:
+            self._context.trace.warn(self.parts.advice.on_unexplained(self._history[-1], self._schedule))
 
     def _doubts(self) -> list[str]:
         return self.parts.advice.doubts(self.events.events, self._history[-1], self._schedule)

@@ -33,6 +33,7 @@ class StoppingRule:
     rough: float = 2.0  # times the cost so far, that a correction costs where lines may do better
     most_solves: int = 1500  # beyond which the surrogate takes in no more
     patience: int = 6  # rounds with a failure that stays unexplained
+    fewest_to_be_stuck: int = 200  # solves; a surrogate from fewer is surprised by much
     trial_share: float = 0.17  # of the usual cost without learning, after which learning must show promise
     promising_share: float = 1.0  # the same, that a correction may then cost
     longest_trial: float = 2.0  # the same, that learning may cost while it keeps promising
@@ -89,4 +90,6 @@ class StoppingRule:
     def _is_stuck(self, history: Sequence[LoopState]) -> bool:
         """A larger budget brings new patience."""
         latest = [state for state in history[-self.patience :] if state.goal == history[-1].goal]
-        return sum(state.has_unexplained for state in latest) == self.patience
+        return (
+            history[-1].calls >= self.fewest_to_be_stuck and sum(one.has_unexplained for one in latest) == self.patience
+        )

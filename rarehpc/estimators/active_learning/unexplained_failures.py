@@ -106,19 +106,13 @@ class UnexplainedFailures:
         self._followed.add(row)
         return np.append(rows, neighbours)
 
-    def widened(self, predicted: PredictedEvent, estimate: Estimate, is_short: bool) -> Estimate:
-        """With room in its interval for a region behind the unexplained failures.
-
-        In a run that `is_short` of solves to follow them up, so are many far failures that the others do not predict.
-        """
-        count, training, settings = self._apart, self._training, self._settings
+    def widened(self, event: Event, estimate: Estimate, unpredicted: int = 0) -> Estimate:
+        """With room in its interval for a region behind the unexplained failures. An `unpredicted` one counts half."""
+        hits, training, settings = max(self._apart, unpredicted / 2), self._training, self._settings
         if self._has_only_signs and estimate.cov > settings.rough_cov:  # any far failure may be such a one
-            count = max(count, int(np.any(predicted.event.shown_by(training, self._level) & training.is_exploration)))
-        room = settings.room ** min(count, settings.most_hits) if count else 0.0
-        if is_short and (missed := self.unpredicted(predicted)):
-            room = max(room, settings.room ** min(missed / 2, settings.most_hits))
-        high = min(estimate.interval[1] + room * estimate.probability, 1.0)
-        return replace(estimate, interval=(estimate.interval[0], high)) if room else estimate
+            hits = max(hits, int(np.any(event.shown_by(training, self._level) & training.is_exploration)))
+        high = estimate.interval[1] + settings.room ** min(hits, settings.most_hits) * estimate.probability
+        return replace(estimate, interval=(estimate.interval[0], min(high, 1.0))) if hits else estimate
 
     def unpredicted(self, predicted: PredictedEvent) -> int:
         """Exploration points that failed where the other solves say safe, beyond the few that any surrogate has."""

@@ -47,7 +47,7 @@ def test_it_stops_learning_only_if_the_budget_has_room_for_the_other_method():
 
 
 def test_a_failure_that_stays_unexplained_ends_the_learning_and_a_new_goal_renews_the_patience():
-    earlier, now = state(has_unexplained=True, goal=Goal(max_calls=150)), state(has_unexplained=True)
+    earlier, now = state(has_unexplained=True, goal=Goal(max_calls=150)), state(has_unexplained=True, calls=250)
     assert (decided([now] * 6), decided([earlier] * 5 + [now])) == (Decision.STOP_LEARNING, Decision.LEARN)
 
 

@@ -1,6 +1,8 @@
 import numpy as np
 import pytest
 
+import rarehpc as rh
+from learning_parts import knowledge_of
 from rarehpc.estimators.active_learning.candidates import Candidates
 from rarehpc.estimators.active_learning.events import Event
 from rarehpc.estimators.active_learning.unexplained_failures import UnexplainedFailures
@@ -47,7 +49,7 @@ def probes_after_follow_up(g, first):
 
 
 def test_a_failure_apart_from_the_known_ones_raises_the_intervals_upper_end():
-    widened = after(lambda u: 4 - u.max(axis=1), [-1.0, 8.0])[0].widened(Plane(), FOUND, is_short=False)
+    widened = after(lambda u: 4 - u.max(axis=1), [-1.0, 8.0])[0].widened(EVENT, FOUND)
     assert (widened.probability, widened.interval[0]) == (FOUND.probability, FOUND.interval[0])
     assert 2 * FOUND.probability < widened.interval[1] < 12 * FOUND.probability
 
@@ -72,4 +74,16 @@ def test_with_only_signs_it_is_drawn_in_along_the_inputs_that_it_needs():
 def test_a_slight_surprise_beside_the_known_failures_counts_only_at_an_exploration_point(is_exploration):
     unexplained, _ = after(lambda u: 4 - u[:, 0], [4.1, 5.0], is_exploration)
     assert bool(unexplained.rows) == is_exploration
-    assert unexplained.widened(Plane(), FOUND, is_short=False) == FOUND
+    assert unexplained.widened(EVENT, FOUND) == FOUND
+
+
+def test_far_failures_that_the_other_solves_do_not_predict_are_counted():
+    def counted(g):
+        knowledge = knowledge_of(rh.Problem(g, 20), count=100, spread=3.5)
+        knowledge.training.is_exploration[:] = True
+        return UnexplainedFailures(knowledge.training, 0).unpredicted(
+            knowledge.predicted(Event(knowledge.training.shape))
+        )
+
+    assert counted(lambda u: 4 - u[:, 0]) == 0
+    assert counted(lambda u: 14 - u[:, 0] - 20 * (np.sin(50 * u[:, 1]) > 0.6)) > 5
