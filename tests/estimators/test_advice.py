@@ -188,6 +188,11 @@ def patchy(on_nan, is_passing=False, **more):
 
 
 STEPPED = rh.Problem(rh.Formula("3 - a - k"), inputs={"a": stats.norm(), "k": stats.bernoulli(0.1)})
+STEPPED_CLIFF = rh.Problem(
+    lambda x: np.where(x[:, 1] > 3.5, -1, 3.5 - x[:, 0] - 0.3 * x[:, -1]),
+    inputs={f"u{number}": stats.norm() for number in range(4)} | {"k": stats.bernoulli(0.3)},
+    reference=ndtr(-3.5) + ndtr(3.5) * (0.7 * ndtr(-3.5) + 0.3 * ndtr(-3.2)),
+)
 SIZED = rh.Problem(rh.Formula("2 + size^2 - a"), inputs={"a": stats.norm(), "size": 1.0})
 MODES = rh.Problem(
     rh.Solver(lambda u0, u1: {"x": u0, "y": u1}, vectorized=True),
@@ -326,12 +331,12 @@ ROWS = [
     # Discrete states, and solves without a value
     Row(CASES["accident"](), "form", {}, "has no slope.*Use auto", [AUTO]),
     Row(CASES["accident"](), "sus", {}, "can miss a rare state.*Use auto", [AUTO]),
-    Row(CASES["two accidents"](), "auto", {"max_calls": 200}, f"In a group.*{CALLS}", AS_QUOTED, is_slow=True),
+    Row(STEPPED_CLIFF, "auto", {"max_calls": 200}, f"In a group.*{CALLS}", AS_QUOTED, is_slow=True),
     Row(CASES["accident"](), "auto", {"max_calls": 150, "rel_error": 0.01}, f"shared among.*{CALLS}", AS_QUOTED,
         is_slow=True),
     Row(CASES["accident"](), "auto", {"max_calls": 40}, "more rare states.*Raise max_calls", [{"max_calls": 400}],
         is_slow=True),
-    Row(STEPPED, None, {"max_calls": 90}, "At the threshold.*max_calls", [{"max_calls": 600}], CURVE,
+    Row(STEPPED, None, {"max_calls": 60}, "At the threshold.*max_calls", [{"max_calls": 600}], CURVE,
         0.9 * ON_CURVE + 0.1 * ndtr([-2, -1.5]), is_slow=True),
     Row(FAR_HOLE, "auto", {"max_calls": 40}, "left no solves to check that. Raise max_calls", [{"max_calls": 400}],
         is_slow=True),

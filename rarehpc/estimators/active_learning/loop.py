@@ -114,7 +114,7 @@ class ActiveLearningLoop:
             for event in rough:
                 event.shrink(self.knowledge)
             trace.warn(advice.for_accuracy(self.events.worst_cov(), now, schedule))
-        self._allow_for_hidden_regions(is_cut_short=schedule.settings.spends_all or not is_accurate)
+        self._allow_for_hidden_regions(is_accurate)
         answer = self.events.conclude(self.knowledge, is_accurate)
         return replace(answer, status="budget") if answer.status == "converged" and not is_accurate else answer
 
@@ -263,16 +263,21 @@ class ActiveLearningLoop:
         while is_met or budget.calls_left < self._schedule.settings.fewest_calls:
             if not budget.go_on():
                 return True
-            is_met = cov <= budget.rel_error and not (self._schedule.settings.spends_all or self._doubts())
+            is_explored = self._history[-1].coverage >= self._schedule.coverage
+            is_met = (
+                cov <= budget.rel_error and is_explored and not (self._schedule.settings.spends_all or self._doubts())
+            )
         return False
 
-    def _allow_for_hidden_regions(self, is_cut_short: bool) -> None:
-        """A run that is cut short could not follow up the far failures that it did not predict."""
-        focus, unpredicted = self.events.focus, 0
-        if is_cut_short and not (focus.pooled and focus.pooled.solves >= self.parts.settings.many_checks):
-            unpredicted = self._unexplained.unpredicted(self.knowledge.predicted(focus.event))
-        focus.reported = self._unexplained.widened(focus.event, focus.estimate(), unpredicted)
-        if unpredicted:
+    def _allow_for_hidden_regions(self, is_accurate: bool) -> None:
+        """A run that its budget has ended could not follow up every sign of one."""
+        focus, suspected = self.events.focus, 0.0
+        has_many_checks = focus.pooled and focus.pooled.solves >= self.parts.settings.many_checks
+        if (self._schedule.settings.spends_all or not is_accurate) and not has_many_checks:
+            predicted = self.knowledge.predicted(focus.event)
+            suspected = self._unexplained.suspected(predicted, focus.candidates, is_rough=not is_accurate)
+        focus.reported = self._unexplained.widened(focus.event, focus.estimate(), suspected)
+        if suspected:
             self._context.trace.warn(self.parts.advice.on_unexplained(self._history[-1], self._schedule))
 
     def _doubts(self) -> list[str]:

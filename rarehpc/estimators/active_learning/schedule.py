@@ -15,7 +15,7 @@ from rarehpc.sampling.subspace import WHOLE_SPACE
 class ScheduleSettings:
     spends_all: bool = False  # or it stops at rel_error
     missed: float = 2.0  # times rel_error: the share of hidden regions that the exploration may miss
-    most_missed: float = 0.3
+    most_missed: float = 0.1  # however large rel_error is
     most_exploration: float = 2.0  # times the points to learn from, in a round
     spare_exploration: float = 0.0  # the same, at least, once the known regions are learnt
     candidate_cov: float = 1.0  # that the candidates alone may have
@@ -33,7 +33,7 @@ class ScheduleSettings:
 
 TO_ACCURACY = ScheduleSettings()
 MOST_OF_SMALL_BUDGET = 250
-SMALL_BUDGET = replace(TO_ACCURACY, missed=6.0, most_exploration=1.0)
+SMALL_BUDGET = replace(TO_ACCURACY, missed=6.0, most_missed=0.3, most_exploration=1.0)
 # The best answer for the budget, with no solves left over.
 SPEND_ALL = replace(SMALL_BUDGET, spends_all=True, spare_exploration=2.0, candidate_cov=0.01)
 

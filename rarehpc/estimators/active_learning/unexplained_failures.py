@@ -30,6 +30,8 @@ class FollowUpSettings:
     rough_cov: float = 0.1  # at which signs alone have not yet shown the boundary
     room: float = 10.0  # times the estimate, for a region that one exploration point has hit; and again for each more
     most_hits: int = 3
+    unpredicted_hits: float = 0.5  # as which such a failure counts that the other solves merely do not predict
+    apart_hits: float = 0.3  # and one that merely lies apart; that is room for twice the estimate
     usual_misses: float = 0.045  # of the exploration points; so far out, no surrogate is exact
 
 
@@ -106,15 +108,25 @@ class UnexplainedFailures:
         self._followed.add(row)
         return np.append(rows, neighbours)
 
-    def widened(self, event: Event, estimate: Estimate, unpredicted: int = 0) -> Estimate:
-        """With room in its interval for a region behind the unexplained failures. An `unpredicted` one counts half."""
-        hits, training, settings = max(self._apart, unpredicted / 2), self._training, self._settings
+    def widened(self, event: Event, estimate: Estimate, suspected: float = 0.0) -> Estimate:
+        """With room in its interval for a region behind the unexplained failures, or for the `suspected` one."""
+        hits, training, settings = max(self._apart, suspected), self._training, self._settings
         if self._has_only_signs and estimate.cov > settings.rough_cov:  # any far failure may be such a one
             hits = max(hits, int(np.any(event.shown_by(training, self._level) & training.is_exploration)))
         high = estimate.interval[1] + settings.room ** min(hits, settings.most_hits) * estimate.probability
         return replace(estimate, interval=(estimate.interval[0], min(high, 1.0))) if hits else estimate
 
-    def unpredicted(self, predicted: PredictedEvent) -> int:
+    def suspected(self, predicted: PredictedEvent, candidates: Candidates, is_rough: bool) -> float:
+        """Weaker signs of a hidden region, counted in unexplained failures.
+
+        Little surprises a surrogate that `is_rough`, so there a failure that lies apart from the known ones is a sign.
+        """
+        training, event = self._training, predicted.event
+        far = training.points[event.shown_by(training, self._level) & training.is_exploration, : event.dim]
+        is_apart = is_rough and not all(_is_joined(point, predicted, candidates) for point in far)
+        return max(self._unpredicted(predicted) * self._settings.unpredicted_hits, is_apart * self._settings.apart_hits)
+
+    def _unpredicted(self, predicted: PredictedEvent) -> int:
         """Exploration points that failed where the other solves say safe, beyond the few that any surrogate has."""
         training, surrogate = self._training, predicted.surrogate
         failed = (predicted.event.shown_by(training, self._level) & training.is_exploration)[surrogate.rows]

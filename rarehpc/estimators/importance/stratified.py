@@ -248,6 +248,8 @@ class _Stratified:
         elif self._is_accurate():
             return found
         needed = self._spent * min(max(found.cov / rel_error, 1.2) ** 2, 4 if self._goal.learn else 100)
+        if self._goal.learn:  # a smaller error also calls for more exploration and checks in each
+            needed = max(needed, len(self._parts) * (self._settings.least_calls + 2 / rel_error))
         trace.warn(
             f"The calls were shared among {len(self._parts)} groups of states. Try max_calls={rounded_up(needed)}."
         )

@@ -77,13 +77,17 @@ def test_a_slight_surprise_beside_the_known_failures_counts_only_at_an_explorati
     assert unexplained.widened(EVENT, FOUND) == FOUND
 
 
-def test_far_failures_that_the_other_solves_do_not_predict_are_counted():
-    def counted(g):
-        knowledge = knowledge_of(rh.Problem(g, 20), count=100, spread=3.5)
-        knowledge.training.is_exploration[:] = True
-        return UnexplainedFailures(knowledge.training, 0).unpredicted(
-            knowledge.predicted(Event(knowledge.training.shape))
-        )
-
-    assert counted(lambda u: 4 - u[:, 0]) == 0
-    assert counted(lambda u: 14 - u[:, 0] - 20 * (np.sin(50 * u[:, 1]) > 0.6)) > 5
+@pytest.mark.parametrize(
+    ("g", "least_and_most"),
+    [
+        (lambda u: 4 - u[:, 0], (0, 0)),
+        (lambda u: 4 - np.abs(u[:, 0]), (0.3, 1)),
+        (lambda u: 14 - u[:, 0] - 20 * (np.sin(5000 * u[:, 1]) > 0.6), (2, 50)),
+    ],
+    ids=["one region", "another one apart", "failures without a pattern"],
+)
+def test_far_failures_that_lie_apart_or_are_not_predicted_suggest_a_hidden_region(g, least_and_most):
+    knowledge = knowledge_of(rh.Problem(g, 2), count=100, spread=3.5)
+    knowledge.training.is_exploration[:] = True
+    suspected = UnexplainedFailures(knowledge.training, 0).suspected(knowledge.predicted(EVENT), CANDIDATES, True)
+    assert least_and_most[0] <= suspected <= least_and_most[1]
