@@ -70,9 +70,7 @@ def test_the_reported_probability_and_sensitivities_are_unbiased_with_a_wrong_su
         return stats.norm.expect(lambda v: function(3 + 0.3 * np.cos(2 * v)))
 
     problem, surrogate = rh.Problem(lambda u: 3 + 0.3 * np.cos(2 * u[:, 1]) - u[:, 0], 2), Straight()
-    results = [
-        rh.estimate(problem, surrogate=surrogate, max_calls=3000, rel_error=0.1, seed=seed) for seed in range(60)
-    ]
+    results = [rh.estimate(problem, surrogate=surrogate, max_calls=5000, seed=seed) for seed in range(60)]
     assert all(one.status == "converged" and one.history[-1]["step"] == "audit" for one in results)
     by_std = stats.norm.expect(lambda v: (v**2 - 1) * stats.norm.sf(3 + 0.3 * np.cos(2 * v)))
     for found, exact in (
