@@ -137,7 +137,7 @@ def test_one_run_opens_with_its_answer_and_compares_nothing(folder, capfd):
     inputs = {"R": rh.distribution("lognormal", mean=9, cov=0.1), "S": stats.uniform(3, 3), "k": 1.1}
     formula = "R - k * S" + " + 0 * k" * 20
     problem = rh.Problem(rh.Formula(formula), inputs=inputs, correlation={("R", "S"): 0.2})
-    result = rh.estimate(problem, max_calls=40, seed=1, store="s.zarr")
+    result = rh.estimate(problem, max_calls=40, rel_error=0.005, seed=1, store="s.zarr")
     page = report(capfd, folder / "s.zarr")
     assert headings(folder / "s.html") == [
         *("Inputs", "Limit state", "Design point and sensitivities", "How the estimate settled"),
