@@ -37,7 +37,7 @@ class ModeSplit:
     def __init__(self, method: Method, shape: Shape, past: Past) -> None:
         assert shape.limits is not None and shape.system is not None
         self._shape, self._names, self._system = shape, shape.limits.names, shape.system
-        self._fails_system = self._system.values(1 - 2 * np.eye(len(self._names))) <= 0  # each limit, on its own
+        self._fails_system = self._system.fails_by_each(len(self._names))
         name = method.name if method.own is None else ""
         self._fits_densities, self._samples_evenly = name in _FITTING, name in _SUBSETS
         # A given gradient is that of the limit which is lowest in its own unit.

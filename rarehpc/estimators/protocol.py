@@ -118,6 +118,11 @@ class Solves:
     places: tuple[str, ...] = ()  # and where each stands in it, such as "line 7"
     outputs: Outputs = field(default_factory=dict)  # those that the limits use
 
+    def chosen(self, rows: np.ndarray) -> "Solves":
+        """These rows, with no word on where they came from."""
+        outputs = {name: values[rows] for name, values in self.outputs.items()}
+        return Solves(self.points[rows], self.level, self.components[rows], outputs=outputs)
+
 
 @dataclass(frozen=True)
 class Past:

@@ -33,6 +33,10 @@ class System:
     def values(self, components: Floats) -> Floats:
         return components[np.arange(len(components)), self.deciding(components)]
 
+    def fails_by_each(self, count: int) -> np.ndarray:
+        """Of `count` components, whether each one's failure is by itself the system's."""
+        return self.values(1 - 2 * np.eye(count)) <= 0
+
     def deciding(self, components: Floats) -> Indices:
         """The component whose failure completes the system's: the k-th lowest where k must fail."""
         count = components.shape[1]

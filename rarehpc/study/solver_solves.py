@@ -51,9 +51,9 @@ def spots_of_solver(solver: str, case: Case, level: int, contents: Contents) -> 
         names = [name for name in kept if kept[name].array is None]
         solves = reader.read({place: count}, list(dict.fromkeys([*case.model.shape.limits.outputs, *names])))
         if solves and (has_value := np.isfinite(solves.components).all(axis=1)).any():
-            solves = _chosen(solves, np.flatnonzero(has_value))
+            solves = solves.chosen(np.flatnonzero(has_value))
             rows = [np.linalg.norm(solves.points, axis=1).argmin(), np.abs(solves.components.min(axis=1)).argmin()]
-            return _chosen(solves, np.unique(rows))
+            return solves.chosen(np.unique(rows))
     return None
 
 
@@ -133,7 +133,7 @@ class _Reader:
         components = np.where(np.isnan(components), stand_ins[:, None], components)
         with_value = np.flatnonzero(~np.isnan(components).any(axis=1))
         is_new = self._points.are_new(kept.values.columns, rows[places[with_value]])
-        return _chosen(Solves(points, self._level, components, outputs=outputs), with_value[is_new])
+        return Solves(points, self._level, components, outputs=outputs).chosen(with_value[is_new])
 
     def _stand_ins(self, place: int, old_g: Floats, numbers: Indices) -> Floats:
         """For each row, what on_nan or on_error now puts in place of a missing value; NaN where that is not known.
@@ -156,11 +156,6 @@ class _Reader:
 def _fields(statement: Statement, level: int) -> dict[str, Any]:
     parts = statement["inputs"]["parts"] | statement["levels"][level]["inputs"]
     return {name: part for name, part in parts.items() if part["kind"] == "field"}
-
-
-def _chosen(solves: Solves, rows: Indices) -> Solves:
-    outputs = {name: values[rows] for name, values in solves.outputs.items()}
-    return Solves(solves.points[rows], solves.level, solves.components[rows], outputs=outputs)
 
 
 def _joined(blocks: list[Solves]) -> Solves:

@@ -22,15 +22,14 @@ class UncertaintyReduction:
     computer experiments for the estimation of a probability of failure".
     """
 
-    widened: float = 1.0  # times the deviation, so that the surrogate is also tested where it feels sure
-    as_claimed: float = 0.2  # the share of the points for its doubts among safe points, however much those carry
+    as_claimed: float = 0.2  # the share of the points for the surrogate's doubts among safe points
     shortlist: int = 300  # whose correlations are computed
     most_greedy: int = 200  # in a larger batch, the points are too many to say much about each other
 
     def __call__(self, candidates: Candidates, count: int, correlations: Correlations, rng: Generator) -> Floats:
         margins = candidates.margins[:, 0]
-        at_risk = candidates.ratios * ndtr(-np.abs(margins) / self.widened)
-        claimed = candidates.ratios * ndtr(-np.abs(candidates.claimed[:, 0]) / self.widened)
+        at_risk = candidates.ratios * ndtr(-np.abs(margins))
+        claimed = candidates.ratios * ndtr(-np.abs(candidates.claimed[:, 0]))
         at_risk = (1 - self.as_claimed) * at_risk + self.as_claimed * at_risk.sum() * claimed / max(
             claimed.sum(), 1e-300
         )

@@ -52,8 +52,7 @@ class KnownSolvesCheck:
                 rows = rows[:0]
         if findings:
             trace.warn(self._warning(solves, len(rows), findings))
-        outputs = {name: values[rows] for name, values in solves.outputs.items()}
-        return Solves(solves.points[rows], solves.level, solves.components[rows], outputs=outputs)
+        return solves.chosen(rows)
 
     def _suspects(self, solves: Solves, rows: Indices, checked: Indices, shape: Shape) -> Indices:
         """Of those not yet checked: the most extreme, the one that the others predict worst, and a typical one."""

@@ -19,9 +19,8 @@ def starting_set(shape: Shape, known: Iterable[Solves], paid: Iterable[Solves], 
     training = TrainingSet(shape)
     for solves in known:
         # A surrogate that cannot take all keeps the latest, so those nearest to failure go last.
-        order = np.argsort(-np.abs(combined(shape, solves.components) - centre), kind="stable")
-        outputs = {name: values[order] for name, values in solves.outputs.items()}
-        training.take_in(solves.points[order], solves.level, solves.components[order], outputs, is_paid=False)
+        ordered = solves.chosen(np.argsort(-np.abs(combined(shape, solves.components) - centre), kind="stable"))
+        training.take_in(ordered.points, ordered.level, ordered.components, ordered.outputs, is_paid=False)
     for solves in paid:
         training.take_in(solves.points, solves.level, solves.components, solves.outputs, is_paid=True)
     return training

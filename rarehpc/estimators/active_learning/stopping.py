@@ -35,7 +35,6 @@ class StoppingRule:
     patience: int = 6  # rounds with a failure that stays unexplained
     fewest_to_be_stuck: int = 200  # solves; a surrogate from fewer is surprised by much
     trial_share: float = 0.17  # of the usual cost without learning, after which learning must show promise
-    promising_share: float = 1.0  # the same, that a correction may then cost
     longest_trial: float = 2.0  # the same, that learning may cost while it keeps promising
     room_without: float = 2.0  # times that usual cost, that the budget must have left for a change of method
 
@@ -83,7 +82,7 @@ class StoppingRule:
             return False
         if now.has_levels:
             usual /= 3
-        is_cheaper = now.correction_cost <= self.promising_share * usual and now.cost <= self.longest_trial * usual
+        is_cheaper = now.correction_cost <= usual and now.cost <= self.longest_trial * usual
         is_promising = now.has_failures and is_cheaper
         return self._is_stuck(history) or (now.cost > self.trial_share * usual and not is_promising)
 

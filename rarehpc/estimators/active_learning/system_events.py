@@ -31,8 +31,8 @@ class SystemEvents(FixedEvents):
         super().__init__([Event(shape)], rng)
         count = len(shape.limits.names) if shape.limits else 0
         self._modes = [TrackedEvent(Event(shape, mode=mode), rng) for mode in range(count) if count > 1]
-        if self._modes:
-            fails_system = self.focus.event.occurs(1 - 2 * np.eye(count))
+        if self._modes and shape.system:
+            fails_system = shape.system.fails_by_each(count)
             self.focus.modes = [mode for mode, fails in zip(self._modes, fails_system, strict=True) if fails]
         self._mode_settings = settings
 

@@ -154,9 +154,7 @@ class StratumRun:
 
     def _within(self, solves: Solves) -> Solves:
         is_inside, points = self.stratum.from_whole(solves.points)
-        outputs = {name: values[is_inside] for name, values in solves.outputs.items()}
-        points = points[:, : self.stratum.shape.dims[solves.level]]
-        return Solves(points, solves.level, solves.components[is_inside], outputs=outputs)
+        return replace(solves.chosen(is_inside), points=points[:, : self.stratum.shape.dims[solves.level]])
 
     def _in_whole(self, request: Request) -> Asking[Floats]:
         points = self.stratum.to_whole(request.points)[:, : self._whole.dims[request.level]]

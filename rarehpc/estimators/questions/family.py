@@ -79,7 +79,8 @@ class Family:
         event, known = self.event(position), []
         for solves in self.usable(earlier):
             if (rows := (solves.points[:, self.dim :] == event.design).all(axis=1)).any():
-                outputs = {name: values[rows] for name, values in solves.outputs.items()}
-                components = solves.components[rows] - event.threshold
-                known.append(Solves(solves.points[rows, : self.dim], 0, components, outputs=outputs))
+                own = solves.chosen(rows)
+                known.append(
+                    replace(own, points=own.points[:, : self.dim], components=own.components - event.threshold)
+                )
         return tuple(known)
